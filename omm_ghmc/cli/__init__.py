@@ -1,0 +1,1 @@
+"""The omm-ghmc command: parse, call, print."""

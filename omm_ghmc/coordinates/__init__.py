@@ -1,0 +1,1 @@
+"""Value and gradient of what can be held fixed."""

@@ -1,0 +1,1 @@
+"""From windows to a Profile: mean forces, quadrature, error bars and diagnostics."""

@@ -1,0 +1,1 @@
+"""All constraints as one object: Newton projection, momentum projection and metric."""

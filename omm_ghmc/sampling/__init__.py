@@ -1,0 +1,1 @@
+"""The Markov chain. It sees only a potential and a manifold."""

@@ -1,0 +1,119 @@
+"""The Markov chain: refresh, a trajectory of checked RATTLE steps, and the Metropolis test with momentum reversal."""
+
+import math
+
+from numpy.random import Generator
+
+from ..compiled import entry, kernel
+from ..coordinates.table import evaluate
+from ..records import Floats, Floats2D
+from ..vectors import row, set_row, times
+from .observer import ACCEPTANCE, OBSERVATION, OUTCOME, STEPS, observe
+from .rattle import rattle
+from .state import Chain, Outcome, Phase, Refresh, copy_phase, kinetic_energy
+from .thermostat import refresh
+
+
+@kernel
+def _hamiltonian(chain: Chain, phase: Phase) -> float:
+    return phase.energy + kinetic_energy(chain.masses, phase.velocities)
+
+
+@kernel
+def _probability(chain: Chain, phase: Phase, initial: float) -> float:
+    """min(1, exp(-ΔH / kT)), and 0 for a non-finite energy."""
+    change = _hamiltonian(chain, phase) - initial
+    if not math.isfinite(change):
+        return 0.0
+    return math.exp(-change / chain.thermostat.kt) if chain.adjusted and change > 0 else 1.0
+
+
+@kernel
+def _judge(chain: Chain, end: Phase, initial: float, uniform: float) -> int:
+    walls = chain.walls
+    evaluate(walls.coordinates, end.point.positions, walls.values, walls.gradient)
+    for k in range(len(walls.values)):
+        if not walls.lower[k] <= walls.values[k] <= walls.upper[k]:
+            return Outcome.INEQUALITY.value
+    if kinetic_energy(chain.masses, end.velocities) > chain.thermostat.max_kinetic_energy:
+        return Outcome.MOMENTUM_BOUND.value
+    return Outcome.ACCEPTED.value if uniform < _probability(chain, end, initial) else Outcome.METROPOLIS.value
+
+
+@kernel
+def _accumulate(chain: Chain, rng: Generator, phase: Phase, initial: float, sample: Floats) -> None:
+    """Add one step's share of the mean of a_k O_k + (1 - a_k) O_0, where a_k is its acceptance probability.
+
+    That is the expected observation after a proposal that stops at step k, so it is unbiased for every k.
+    """
+    observer = chain.observer
+    share = _probability(chain, phase, initial) * len(chain.stages) / chain.length
+    if share > 0:
+        observe(chain, rng, phase, observer.at_step)
+        sample[ACCEPTANCE] += share
+        for i in range(len(observer.at_step)):
+            sample[OBSERVATION + i] += share * (observer.at_step[i] - observer.at_start[i])
+
+
+@kernel
+def _propose(chain: Chain, rng: Generator, sample: Floats) -> int:
+    """Run a trajectory and move to its end if it is accepted. An empty `sample` turns observation off.
+
+    After a Metropolis rejection, an extra chance continues the trajectory and tests it against the same random
+    number (Campos and Sanz-Serna). Such legs exist only after a rejection, so they are neither charged nor observed.
+    """
+    initial, uniform, stages = _hamiltonian(chain, chain.current), rng.random(), len(chain.stages)
+    here, there, other = chain.current, chain.trial, chain.spare
+    outcome = Outcome.METROPOLIS.value
+    for leg in range(1 + chain.extra_chances):
+        for step in range(1, chain.length + 1):
+            observed = leg == 0 and len(sample) > 0 and step % stages == 0
+            failure = rattle(chain, here, there, chain.stages[(step - 1) % stages], observed or step == chain.length)
+            if failure != Outcome.ACCEPTED:
+                return failure if leg == 0 else outcome
+            here, there, other = there, other, there
+            if observed:
+                _accumulate(chain, rng, here, initial, sample)
+        outcome = _judge(chain, here, initial, uniform)
+        if outcome == Outcome.ACCEPTED:
+            copy_phase(here, chain.current)
+        if outcome != Outcome.METROPOLIS:
+            break
+    return outcome
+
+
+@kernel
+def _transition(chain: Chain, rng: Generator, sample: Floats) -> int:
+    strang, velocities = chain.thermostat.kind == Refresh.STRANG, chain.current.velocities
+    time = chain.length * chain.timestep / (2 if strang else 1)
+    refresh(chain, rng, time)
+    if len(sample):
+        observe(chain, rng, chain.current, chain.observer.at_start)
+        for i in range(len(chain.observer.at_start)):
+            sample[OBSERVATION + i] = chain.observer.at_start[i]
+    outcome = _propose(chain, rng, sample)
+    if outcome != Outcome.ACCEPTED:
+        for i in range(len(velocities)):
+            set_row(velocities, i, times(-1.0, row(velocities, i)))
+    if strang:
+        refresh(chain, rng, time)
+    return outcome
+
+
+@entry
+def run(chain: Chain, rng: Generator, samples: Floats2D) -> int:
+    """Run the proposals that the pending steps pay for, at most one per row of `samples`. Returns how many.
+
+    A proposal's length is drawn beforehand and charged in full, so time never depends on the state.
+    """
+    done = 0
+    while chain.pending >= chain.length and done < len(samples):
+        sample = samples[done]
+        outcome = _transition(chain, rng, sample)
+        if len(sample):
+            sample[STEPS], sample[OUTCOME] = chain.length, outcome
+        chain.counts[outcome] += 1
+        chain.pending -= chain.length
+        chain.length = len(chain.stages) * (chain.shortest + int(rng.random() * (chain.longest - chain.shortest + 1)))
+        done += 1
+    return done

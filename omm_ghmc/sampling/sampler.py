@@ -1,0 +1,216 @@
+"""The chain as a Python object."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..coordinates.table import CoordinateSet
+from ..errors import GHMCError
+from ..manifold.manifold import Manifold
+from ..units import Array
+from .ghmc import run
+from .observer import FORCES, OBSERVATION, observe
+from .settings import SPLITTINGS, Settings
+from .state import Chain, Observer, Outcome, Phase, Potential, Refresh, Thermostat, Walls
+from .statistics import Statistics
+
+_REFRESH = {"lie-trotter": Refresh.LIE_TROTTER, "hmc": Refresh.FULL, "random-walk": Refresh.FULL}
+_UNTUNED_TIMESTEP = 0.001
+_BATCH = 4096  # proposals between returns to Python
+
+
+@dataclass(frozen=True)
+class PotentialFunction:
+    """`evaluate(with_energy)` reads `positions`, writes the proposal's `forces` and returns the full energy."""
+
+    evaluate: Callable[[int], float]
+    positions: Array
+    forces: Array
+
+
+@dataclass(frozen=True)
+class Inequalities:
+    coordinates: CoordinateSet
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Everything that the chain's future depends on. `numbers` is fit for JSON."""
+
+    positions: Array
+    velocities: Array
+    numbers: dict[str, Any]
+
+
+class Sampler:
+    """Runs the chain on a manifold. `masses` are those of the dynamics, by default the manifold's own."""
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        potential: PotentialFunction,
+        settings: Settings,
+        inequalities: Inequalities,
+        masses: Array | None = None,
+    ) -> None:
+        self.manifold, self.potential, self.settings, self.inequalities = manifold, potential, settings, inequalities
+        self.masses = manifold.masses if masses is None else masses
+        self.metric = manifold.metric(self.masses)
+        shape, width = (len(self.masses), 3), FORCES + len(manifold.coordinates)
+        phases = [Phase(manifold.point(), np.zeros(shape), np.zeros(shape), 0.0) for _ in range(3)]
+        frictions = np.broadcast_to(settings.friction, len(self.masses)).copy()
+        walls, spare = inequalities.coordinates.table, manifold.point()
+        self.chain = Chain(
+            constraints=manifold.constraints,
+            metric=self.metric,
+            masses=self.masses,
+            potential=Potential(id(potential.evaluate), potential.positions, potential.forces),
+            thermostat=Thermostat(
+                kind=_REFRESH.get(settings.scheme, Refresh.STRANG),
+                kt=settings.kt,
+                frictions=frictions,
+                uniform=int(np.ptp(frictions) == 0),
+                damped=manifold.metric(self.masses),
+                max_kinetic_energy=settings.max_kinetic_energy or math.inf,
+            ),
+            walls=Walls(
+                walls,
+                inequalities.lower,
+                inequalities.upper,
+                np.zeros(len(inequalities.lower)),
+                np.zeros((len(walls.slot_atoms), 3)),
+            ),
+            observer=Observer(
+                physical=manifold.metric(manifold.masses),
+                reweighting=int(not np.array_equal(self.masses, manifold.masses)),
+                factors=spare.factors,
+                multipliers=spare.residuals,
+                velocities=spare.positions,
+                at_start=np.zeros(width),
+                at_step=np.zeros(width),
+            ),
+            timestep=settings.timestep or _UNTUNED_TIMESTEP,
+            stages=settings.stages,
+            shortest=settings.length_range[0],
+            longest=settings.length_range[1],
+            extra_chances=settings.extra_chances,
+            reverse_tolerance=settings.reverse_tolerance,
+            adjusted=int(settings.scheme != "unadjusted"),
+            current=phases[0],
+            trial=phases[1],
+            spare=phases[2],
+            work=np.zeros(shape),
+            length=0,
+            pending=0,
+            counts=np.zeros(len(Outcome), dtype=np.int64),
+        )
+        self.current, self.point = phases[0], phases[0].point
+        self.positions, self.velocities = self.point.positions, self.current.velocities
+        self._unobserved = np.zeros((_BATCH, 0))
+        self.restart(None)
+
+    def restart(self, seed: Any) -> None:
+        """Begin a new chain from the present state."""
+        self.rng = np.random.Generator(np.random.PCG64(seed))
+        self.chain.length = len(self.chain.stages) * (self.chain.shortest + self.chain.longest) // 2
+        self.chain.pending, self.chain.counts[:] = 0, 0
+
+    @property
+    def statistics(self) -> Statistics:
+        return Statistics._from_outcomes(self.chain.counts)
+
+    def evaluate(self) -> None:
+        """Recompute the forces and energy of the current state."""
+        self.potential.positions[:] = self.positions
+        self.current.energy = self.potential.evaluate(True)
+        self.current.forces[:] = self.potential.forces
+
+    def draw_velocities(self) -> None:
+        spreads = np.sqrt(self.settings.kt * self.metric.inverse_masses)[:, None]
+        for _ in range(10_000):
+            self.velocities[:] = spreads * self.rng.standard_normal(self.velocities.shape)
+            self.manifold.project_velocities(self.metric, self.point, self.velocities)
+            if self.kinetic_energy <= self.chain.thermostat.max_kinetic_energy:
+                return
+        usual = self.manifold.degrees_of_freedom * self.settings.kt / 2
+        raise GHMCError(f"max_kinetic_energy is far below the usual kinetic energy, {usual:.3g} kJ/mol. Raise it.")
+
+    @property
+    def kinetic_energy(self) -> float:
+        return 0.5 * float(np.einsum("i,ij,ij", self.masses, self.velocities, self.velocities))
+
+    def advance(self, steps: int) -> None:
+        self.chain.pending += steps
+        while self.chain.pending >= self.chain.length:
+            run(self.chain, self.rng, self._unobserved)
+
+    def sample(self, steps: int) -> Array:
+        """Advance, and return a row of samples for each proposal that ran."""
+        self.chain.pending += steps
+        width = OBSERVATION + len(self.chain.observer.at_start)
+        samples = np.zeros((self.chain.pending // (self.chain.shortest * len(self.chain.stages)) + 1, width))
+        return samples[: run(self.chain, self.rng, samples)]
+
+    def observe(self) -> Array:
+        """The observation at the current state, which must hold all the forces."""
+        result = np.empty_like(self.chain.observer.at_start)
+        observe(self.chain, self.rng, self.current, result)
+        return result
+
+    @contextmanager
+    def overriding(self, target: Any = None, **values: Any) -> Iterator[None]:
+        """Change fields of a record, by default the chain, for a while."""
+        target = target or self.chain
+        before = {name: getattr(target, name) for name in values}
+        try:
+            for name, value in values.items():
+                setattr(target, name, value)
+            yield
+        finally:
+            for name, value in before.items():
+                setattr(target, name, value)
+
+    @contextmanager
+    def off_the_record(self) -> Iterator[None]:
+        """Steps in here count neither as time nor in the statistics."""
+        with self.overriding(pending=0, length=self.chain.length, counts=np.zeros_like(self.chain.counts)):
+            yield
+
+    def run_unadjusted(self, steps: int, timestep: float, friction: float) -> bool:
+        """One stretch of plain constrained Langevin dynamics, off the record. False if it had to be undone."""
+        frictions = np.full(len(self.masses), friction)
+        thermostat = {"kind": Refresh.LIE_TROTTER, "frictions": frictions, "max_kinetic_energy": math.inf}
+        with (
+            self.off_the_record(),
+            self.overriding(adjusted=0, timestep=timestep, length=steps, stages=SPLITTINGS["verlet"], extra_chances=0),
+            self.overriding(self.chain.thermostat, **thermostat),
+        ):
+            self.advance(steps)
+            return bool(self.chain.counts[Outcome.ACCEPTED])
+
+    def snapshot(self) -> Snapshot:
+        numbers = {
+            "targets": self.manifold.targets.tolist(),
+            "timestep": self.chain.timestep,
+            "length": self.chain.length,
+            "pending": self.chain.pending,
+            "counts": self.chain.counts.tolist(),
+            "rng": self.rng.bit_generator.state,
+        }
+        return Snapshot(self.positions.copy(), self.velocities.copy(), numbers)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Continue from a snapshot. The forces still have to be evaluated."""
+        numbers, stages = snapshot.numbers, len(self.chain.stages)
+        self.positions[:], self.velocities[:] = snapshot.positions, snapshot.velocities
+        self.manifold.targets[:], self.chain.counts[:] = numbers["targets"], numbers["counts"]
+        self.chain.timestep, self.chain.pending = numbers["timestep"], numbers["pending"]
+        self.chain.length = stages * min(max(numbers["length"] // stages, self.chain.shortest), self.chain.longest)
+        self.rng.bit_generator.state = numbers["rng"]
+        self.manifold.linearize(self.metric, self.point)

@@ -1,0 +1,113 @@
+"""The records that the chain's kernels share."""
+
+from enum import IntEnum
+
+from ..compiled import kernel
+from ..coordinates.table import CoordinateTable
+from ..manifold.geometry import Constraints, Metric, Point
+from ..records import Floats, Floats2D, Indices, record
+from ..vectors import copy_rows, dot, row
+
+
+class Outcome(IntEnum):
+    """How a proposal ended. The numbers are stored in run directories."""
+
+    ACCEPTED, NEWTON_FORWARD, NEWTON_REVERSE, NON_REVERSIBLE, METROPOLIS, INEQUALITY, MOMENTUM_BOUND = range(7)
+
+
+class Refresh(IntEnum):
+    STRANG, LIE_TROTTER, FULL = range(3)
+
+
+@record
+class Potential:
+    """The address and the arrays of a PotentialFunction."""
+
+    callback: int
+    positions: Floats2D
+    forces: Floats2D
+
+
+@record
+class Phase:
+    point: Point
+    velocities: Floats2D
+    forces: Floats2D  # those of the proposal
+    energy: float  # the full potential energy
+
+
+@record
+class Thermostat:
+    kind: int  # a Refresh
+    kt: float
+    frictions: Floats
+    uniform: int  # whether all particles have one friction
+    damped: Metric  # for unequal frictions: masses times (1 + friction x time / 2)
+    max_kinetic_energy: float
+
+
+@record
+class Walls:
+    coordinates: CoordinateTable
+    lower: Floats
+    upper: Floats
+    values: Floats
+    gradient: Floats2D
+
+
+@record
+class Observer:
+    physical: Metric
+    reweighting: int  # whether the chain runs with other masses than the physical ones
+    factors: Floats
+    multipliers: Floats
+    velocities: Floats2D
+    at_start: Floats
+    at_step: Floats
+
+
+@record
+class Chain:
+    constraints: Constraints
+    metric: Metric
+    masses: Floats
+    potential: Potential
+    thermostat: Thermostat
+    walls: Walls
+    observer: Observer
+    timestep: float
+    stages: Floats2D  # of the splitting: kick, drift, kick, in time steps
+    shortest: int  # proposal lengths, in rounds of stages
+    longest: int
+    extra_chances: int
+    reverse_tolerance: float
+    adjusted: int  # whether to run the reverse check and the Metropolis test
+    current: Phase
+    trial: Phase
+    spare: Phase
+    work: Floats2D
+    length: int  # of the next proposal, in steps
+    pending: int  # steps asked for and not yet run
+    counts: Indices  # by Outcome
+
+
+@kernel
+def kinetic_energy(masses: Floats, v: Floats2D) -> float:
+    total = 0.0
+    for i in range(len(masses)):
+        total += masses[i] * dot(row(v, i), row(v, i))
+    return 0.5 * total
+
+
+@kernel
+def copy_phase(source: Phase, destination: Phase) -> None:
+    a, b = source.point, destination.point
+    copy_rows(a.positions, b.positions)
+    copy_rows(a.gradient, b.gradient)
+    for i in range(len(a.factors)):
+        b.factors[i] = a.factors[i]
+    for i in range(len(a.residuals)):
+        b.residuals[i] = a.residuals[i]
+    copy_rows(source.velocities, destination.velocities)
+    copy_rows(source.forces, destination.forces)
+    destination.energy = source.energy

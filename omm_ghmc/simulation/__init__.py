@@ -1,0 +1,1 @@
+"""The OpenMM side: System checks, forces, GHMCSimulation and GHMCIntegrator."""

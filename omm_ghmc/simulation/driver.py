@@ -1,0 +1,206 @@
+"""A Sampler on the forces of an OpenMM Context, and the traffic of states between the two."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..coordinates.base import Coordinate
+from ..coordinates.table import CoordinateSet
+from ..errors import GHMCError
+from ..manifold.manifold import Manifold
+from ..sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
+from ..sampling.settings import Settings
+from ..states import ALL_GROUPS, ForceReader, box_of, group_mask, phase_point
+from ..units import Array
+from .checks import check_inequalities, check_targets
+from .model import Model
+
+_SLIGHTLY_OFF = 0.002  # nm that an atom may have to move to reach a target without steering
+
+
+class Driver:
+    """`targets` are the user's, with None for one still to be read off the first positions."""
+
+    def __init__(
+        self,
+        context: openmm.Context,
+        model: Model,
+        settings: Settings,
+        coordinates: Sequence[Coordinate],
+        targets: Sequence[float | None],
+        inequalities: Any = None,
+        masses: Array | None = None,
+    ) -> None:
+        self.context, self.model, self.settings, self.targets = context, model, settings, list(targets)
+        self.coordinates = CoordinateSet(coordinates, model.particles)
+        tolerances = settings.newton_tolerance, settings.max_newton_iterations
+        self.manifold = Manifold(model.masses, model.bonds, model.lengths, self.coordinates, *tolerances)
+        if self.manifold.degrees_of_freedom < 0:
+            raise GHMCError("Redundant constraints: there are more of them than degrees of freedom. Remove some.")
+        walls, lower, upper = check_inequalities(inequalities)
+        self.inequalities = Inequalities(CoordinateSet(walls, model.particles), lower, upper)
+        self.reader = ForceReader(context)
+        self._groups = [ALL_GROUPS]  # a list, so that the potential follows it without keeping the driver alive
+        self.sampler = Sampler(self.manifold, self._potential(), settings, self.inequalities, masses)
+        self._uses_parameters = len(self.coordinates.table.callback_positions) or len(walls)
+        self._stored: tuple[Any, Any] = None, None
+        self._moved = self._kicked = self._unchecked = True
+
+    def _potential(self) -> PotentialFunction:
+        positions, evaluate, groups = np.zeros_like(self.reader.forces), self.reader.evaluate, self._groups
+        if self.settings.proposal_force_groups is None:
+            return PotentialFunction(lambda energy: evaluate(positions, energy, groups[0]), positions, self.reader.forces)
+        cheap, forces = group_mask(self.settings.proposal_force_groups), self.reader.forces
+
+        def with_cheap_forces(with_energy: int) -> float:
+            energy = evaluate(positions, True, groups[0]) if with_energy else 0.0
+            if cheap:
+                evaluate(positions, False, cheap & groups[0])
+            else:
+                forces.fill(0)
+            return energy
+
+        return PotentialFunction(with_cheap_forces, positions, forces)
+
+    def full_potential(self, positions: Array | None = None) -> float:
+        """The energy, by default of the chain's state, with all the forces left in `reader.forces`."""
+        return self.reader.evaluate(self.sampler.positions if positions is None else positions, True, self._groups[0])
+
+    def load(self) -> bool:
+        """Take over whatever the user changed in the Context. True if that includes the positions.
+
+        Nothing signals such changes, so the state is compared with the one last stored.
+        """
+        particles, sampler = self.model.particles, self.sampler
+        state = self.context.getState(positions=True, velocities=True, parameters=bool(self._uses_parameters))
+        positions, velocities = phase_point(state, len(particles.masses))
+        self._groups[0] = self.context.getIntegrator().getIntegrationForceGroups()
+        if self._uses_parameters:
+            particles.parameters.update(state.getParameters())
+        if self.model.periodic:
+            box = box_of(state.getPeriodicBoxVectors())
+            self._moved |= not np.array_equal(box, particles.box)
+            particles.box[:] = box
+        moved = not np.array_equal(positions, self._stored[0])
+        if moved or not np.array_equal(velocities, self._stored[1]):
+            if not (np.isfinite(positions).all() and np.isfinite(velocities).all()):
+                raise GHMCError("The positions or velocities hold NaN or infinity. Set a valid state.")
+            sampler.velocities[:], self._kicked = velocities * (particles.masses > 0)[:, None], True
+        if moved:
+            if len(positions) > 1 and not positions.any():
+                raise GHMCError("The positions have not been set. Call context.setPositions first.")
+            sampler.positions[:], self._moved = positions, True
+            self.model.molecules.make_whole(sampler.positions, particles.box)
+        self._stored = positions, velocities
+        if None in self.targets:
+            values = self.coordinates.values(sampler.positions).tolist()
+            self.set_targets([value if target is None else target for target, value in zip(self.targets, values, strict=True)])
+        return moved
+
+    def store(self) -> None:
+        """Put the chain's state in the Context."""
+        self.reader.place(self.sampler.positions)
+        self.context.setVelocities(self.sampler.velocities)
+        state = self.context.getState(positions=True, velocities=True)
+        self._stored = phase_point(state, len(self.model.masses))  # as the platform rounded it
+
+    def set_targets(self, targets: Sequence[Any]) -> None:
+        for coordinate, target in zip(self.coordinates.coordinates, targets, strict=True):
+            if target is not None:
+                coordinate._check_target(target)
+        check_targets(self.model, self.coordinates.coordinates, targets, self.settings.kt)
+        self.targets = list(targets)
+
+    @property
+    def settled(self) -> bool:
+        return not (self._moved or self._kicked)
+
+    def forget(self) -> None:
+        """Make the next `load` take the Context's state as new."""
+        self._stored = None, None
+
+    def restore(self, snapshot: Snapshot, settled: bool = True) -> None:
+        """Continue a chain exactly, with no projection."""
+        self.sampler.restore(snapshot)
+        self.targets = list(snapshot.numbers["targets"])
+        self._moved = self._kicked = not settled
+        self.store()
+
+    def settle(self, targets: Any = None) -> bool:
+        """Project a state that is slightly off the targets, by default the user's. False if it needed nothing."""
+        manifold, sampler = self.manifold, self.sampler
+        manifold.targets[:] = self.targets if targets is None else targets
+        regular = manifold.linearize(sampler.metric, sampler.point)
+        if self._moved or not regular:
+            self._check_geometry()
+        gaps = np.abs(manifold.offsets(sampler.point)) / manifold.slopes(sampler.point)
+        for k in np.flatnonzero(gaps > _SLIGHTLY_OFF)[:1]:
+            coordinate, value = self.coordinates.coordinates[k], self.coordinates.values(sampler.positions)[k]
+            raise GHMCError(
+                f"{coordinate!r} is at {coordinate._show(value)}, far from its target of "
+                f"{coordinate._show(manifold.targets[k])}. Call equilibrate() first, which steers it there."
+            )
+        if self._moved or (gaps > 10 * self.settings.newton_tolerance).any():
+            self._project()
+            self._kicked = True
+        if self._kicked:
+            self._check_inequalities()
+            manifold.project_velocities(sampler.metric, sampler.point, sampler.velocities)
+            if not sampler.velocities.any() or sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
+                sampler.draw_velocities()
+        changed, self._moved, self._kicked = self._kicked, False, False
+        return changed
+
+    def settle_in_place(self) -> None:
+        """Satisfy the bonds while the coordinates keep their present values."""
+        self.settle(self.coordinates.values(self.sampler.positions))
+
+    def _project(self) -> None:
+        manifold, sampler = self.manifold, self.sampler
+        positions, errors = sampler.positions.copy(), np.abs(manifold.bond_errors(sampler.positions))
+        projected = manifold.project(sampler.metric, sampler.point, positions)
+        if (errors > (0.5 if projected else 0.01) * manifold.lengths).any():
+            k = int((errors / manifold.lengths).argmax())
+            raise GHMCError(
+                f"The bond constraint between {self.model.name(*manifold.bonds[k])} is {errors[k]:.3g} nm off its "
+                f"length of {manifold.lengths[k]:g} nm. Check that the positions are in nm and in the System's "
+                "order, then call minimizeEnergy() or equilibrate()."
+            )
+        if not projected:
+            raise GHMCError(
+                f"The constraints cannot be met to newton_tolerance={self.settings.newton_tolerance:g} nm from here. "
+                "Check that the targets are reachable, or use a larger tolerance."
+            )
+        sampler.positions[:] = positions
+        manifold.linearize(sampler.metric, sampler.point)
+
+    def _check_geometry(self) -> None:
+        manifold, sampler = self.manifold, self.sampler
+        row, bonds = manifold.dependent_row(sampler.metric, sampler.point), manifold.constraints.bonds
+        if row is not None and row < len(bonds):
+            raise GHMCError(
+                f"Redundant constraints: the one between {self.model.name(*bonds[row])} follows from the others in "
+                "this geometry. Remove it, or use fewer (HBonds for HAngles)."
+            )
+        if row is not None:
+            k = row - len(bonds)
+            raise GHMCError(
+                f"{self.coordinates.coordinates[k]!r}, on {self.model.name(*self.coordinates.atoms[k])}, cannot be "
+                "moved from this start. Either it is redundant (other constraints or frozen atoms already fix it) "
+                "or it has no gradient here (collinear or coincident atoms). Change the coordinate or the start."
+            )
+        if self._unchecked:
+            self.coordinates.check_gradients(sampler.positions)
+            self._unchecked = False
+
+    def _check_inequalities(self) -> None:
+        walls = self.inequalities
+        values = walls.coordinates.values(self.sampler.positions)
+        for k in np.flatnonzero(~((walls.lower <= values) & (values <= walls.upper)))[:1]:
+            coordinate = walls.coordinates.coordinates[k]
+            raise GHMCError(
+                f"The start violates the inequality on {coordinate!r}, which is at {coordinate._show(values[k])}. "
+                "Start from positions inside the bounds."
+            )

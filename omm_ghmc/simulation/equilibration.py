@@ -1,0 +1,104 @@
+"""From any start to a typical state on the targets, with a tuned time step.
+
+Steering and early thermalisation use unadjusted steps: from a minimised structure the energy error is systematic,
+and the Metropolis test would accept nothing.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import openmm
+
+from ..errors import GHMCError
+from ..sampling.observer import ACCEPTANCE
+from ..sampling.sampler import Sampler
+from ..units import Array
+from .driver import Driver
+from .steering import Integrity, drag, shortest_way
+
+TARGET_ACCEPTANCE = 0.8
+_FRICTION = 20.0  # 1/ps; carries off the work of steering
+_STEPS_PER_MOVE = 4
+_FEWEST_TUNING_PROPOSALS = 30
+_LONGEST_TIMESTEP = 1.0
+_VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
+
+
+class _Langevin:
+    """Unadjusted dynamics that backs off, with a shorter step, when it overheats."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._sampler = driver.sampler
+        self._longest = self._timestep = min(driver.model.safe_timestep, driver.settings.timestep or math.inf)
+        self._too_hot = (2 * driver.manifold.degrees_of_freedom + 50) * driver.settings.kt
+
+    def run(self, steps: int) -> bool:
+        sampler = self._sampler
+        before = sampler.positions.copy()
+        ran = sampler.run_unadjusted(steps, self._timestep, _FRICTION)
+        if ran and sampler.kinetic_energy < self._too_hot:
+            self._timestep = min(self._longest, 1.05 * self._timestep)
+            return True
+        if ran:
+            sampler.positions[:] = before
+            sampler.manifold.linearize(sampler.metric, sampler.point)
+            sampler.evaluate()
+        sampler.draw_velocities()
+        self._timestep = max(self._timestep / 2, self._longest / 100)
+        return False
+
+
+def _is_violent(driver: Driver) -> bool:
+    energy = driver.full_potential()
+    accelerations = np.abs(driver.reader.forces) * driver.sampler.metric.inverse_masses[:, None]
+    return not (math.isfinite(energy) and accelerations.max() < _VIOLENT_ACCELERATION)
+
+
+def relieve(driver: Driver) -> None:
+    """Satisfy the bonds, first minimising briefly if they are far off or atoms overlap. The targets do not move."""
+    far_off = (np.abs(driver.manifold.bond_errors(driver.sampler.positions)) > 0.25 * driver.model.lengths).any()
+    if far_off or _is_violent(driver):
+        if not math.isfinite(driver.full_potential()):
+            raise GHMCError("The energy at the start is not finite. Look for atoms on top of each other, and part them.")
+        driver.store()
+        try:
+            openmm.LocalEnergyMinimizer.minimize(driver.context, 100, 200)
+        except openmm.OpenMMException as error:
+            driver.store()
+            raise GHMCError(f"The start is too strained to minimise ({error}). Look for overlapping atoms.") from None
+        driver.load()
+    driver.settle_in_place()
+
+
+def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] | None = None) -> None:
+    """Steer through the points of `route`, by default straight to the targets, then thermalise for `steps`."""
+    sampler, langevin = driver.sampler, _Langevin(driver)
+    relieve(driver)
+    sampler.evaluate()
+    integrity, legs = Integrity(driver), route or [shortest_way(driver)]
+    for goal in legs:
+        drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), steps / (2 * _STEPS_PER_MOVE * len(legs)), integrity)
+    driver.settle()
+    sampler.evaluate()
+    for _ in range(math.ceil(steps / 3 / 10)):
+        langevin.run(10)
+    if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
+        sampler.draw_velocities()
+    with sampler.off_the_record():
+        if tune:
+            sampler.chain.timestep = driver.model.safe_timestep
+            _tune(sampler, steps - steps // 3)
+        else:
+            sampler.advance(steps - steps // 3)
+
+
+def _tune(sampler: Sampler, steps: int) -> None:
+    """Stochastic approximation on ln Δt. The gain falls only when the error changes sign, so a far start is cheap."""
+    chain, history, reversals, previous = sampler.chain, [], 0, 0.0
+    for _ in range(max(_FEWEST_TUNING_PROPOSALS, steps // sampler.settings.steps_per_proposal)):
+        error = sampler.sample(chain.length)[0, ACCEPTANCE] - TARGET_ACCEPTANCE
+        reversals, previous = reversals + (error * previous < 0), error
+        chain.timestep = min(_LONGEST_TIMESTEP, chain.timestep * math.exp(0.6 * error / (1 + reversals / 2)))
+        history.append(math.log(chain.timestep))
+    chain.timestep = math.exp(np.mean(history[len(history) // 2 :]))

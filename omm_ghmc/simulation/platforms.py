@@ -1,0 +1,57 @@
+"""Which OpenMM platform runs a System."""
+
+import re
+from typing import Any
+
+import openmm
+
+from ..errors import GHMCError, choice
+
+GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
+# Below this many particles, the other platforms spend longer on overhead than Reference does on the forces.
+_SMALL = 100
+_CPU_DEVICE = re.compile(r"cpu|pthread|portable computing|xeon|core\(tm\)", re.IGNORECASE)
+
+
+def _available() -> list[str]:
+    return [openmm.Platform.getPlatform(i).getName() for i in range(openmm.Platform.getNumPlatforms())]
+
+
+def _has_gpu(name: str) -> bool:
+    try:
+        devices = openmm.Platform.getPlatformByName(name).getDevices()
+    except openmm.OpenMMException:
+        return False
+    return any(not _CPU_DEVICE.search(" ".join(dict(device).values())) for device in devices)
+
+
+def choose_platform(system: openmm.System, platform: Any, properties: Any) -> tuple[str, dict[str, str]]:
+    """By default: Reference for a small System without PME, else a GPU in mixed precision, else CPU."""
+    names = _available()
+    if isinstance(platform, openmm.Platform):
+        name = platform.getName()
+    elif platform is not None:
+        name = choice(platform, names, "platform")
+    elif system.getNumParticles() < _SMALL and not any(map(_uses_ewald, system.getForces())):
+        name = "Reference"
+    else:
+        gpus = (name for name in GPU_PLATFORMS if name in names and _has_gpu(name))
+        name = next(gpus, "CPU" if "CPU" in names else "Reference")
+    known = openmm.Platform.getPlatformByName(name).getPropertyNames()
+    if properties and not known:
+        raise GHMCError(f"The {name} platform takes no platform_properties. Name the platform that they are for.")
+    chosen = {choice(key, known, f"{name} property"): str(value) for key, value in (properties or {}).items()}
+    if name in GPU_PLATFORMS:
+        chosen.setdefault("Precision", "mixed")
+    return name, chosen
+
+
+def _uses_ewald(force: openmm.Force) -> bool:
+    return isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() > force.CutoffPeriodic
+
+
+def make_context(system: openmm.System, integrator: Any, name: str, properties: dict[str, str]) -> openmm.Context:
+    try:
+        return openmm.Context(system, integrator, openmm.Platform.getPlatformByName(name), properties)
+    except openmm.OpenMMException as error:
+        raise GHMCError(f"OpenMM cannot run this System on the {name} platform: {error}") from None

@@ -1,0 +1,178 @@
+"""GHMCSimulation."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import app, unit
+
+from .. import units
+from ..coordinates.base import Coordinate
+from ..errors import GHMCError
+from ..sampling.settings import Settings, check_keywords
+from ..sampling.statistics import Statistics
+from ..storage import write_atomically
+from ..units import Array
+from . import checkpoint
+from .checks import check_constraints, check_system, check_targets, with_target
+from .driver import Driver
+from .equilibration import equilibrate
+from .minimizer import minimize
+from .model import Model
+from .platforms import choose_platform
+from .stepper import Stepper
+
+_DEFAULT_FORCE_TOLERANCE = 10 * unit.kilojoule_per_mole / unit.nanometer
+
+
+class GHMCSimulation(app.Simulation):
+    """A Simulation that samples exactly, with `constraints` held together with the System's bond constraints.
+
+    `constraints` are pairs of a coordinate and its target; a target of None holds the starting value.
+    `inequalities` are triples of a coordinate and its lower and upper bound, either of which may be None.
+    `timestep` may be "auto", which `equilibrate` tunes. docs/api.md lists the sampler's further keywords.
+    """
+
+    def __init__(
+        self,
+        topology: app.Topology,
+        system: openmm.System,
+        *,
+        temperature: Any,
+        timestep: Any,
+        constraints: Any = (),
+        inequalities: Any = (),
+        seed: int | None = None,
+        platform: Any = None,
+        platform_properties: dict[str, Any] | None = None,
+        **sampler: Any,
+    ) -> None:
+        own = ["constraints", "inequalities", "seed", "platform", "platform_properties"]
+        check_keywords(sampler, own + [field.name for field in fields(Settings)])
+        model = Model(topology, system)
+        check_system(model)
+        settings = Settings.from_keywords(len(model.masses), temperature, timestep, **sampler)
+        coordinates, targets = check_constraints(constraints)
+        check_targets(model, coordinates, targets, settings.kt)
+        name, properties = choose_platform(system, platform, platform_properties)
+        try:
+            super().__init__(topology, system, Stepper(settings), openmm.Platform.getPlatformByName(name), properties)
+        except openmm.OpenMMException as error:
+            raise GHMCError(f"OpenMM cannot run this System on the {name} platform: {error}") from None
+        self._driver = Driver(self.context, model, settings, coordinates, targets, inequalities)
+        self._driver.sampler.restart(None if seed is None else units.integer(seed, "seed"))
+        self._first_targets = targets
+        self.integrator.attach(self._driver)
+
+    @property
+    def statistics(self) -> Statistics:
+        """The outcomes of the proposals that `step` has run."""
+        return self._driver.sampler.statistics
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self._driver.manifold.degrees_of_freedom
+
+    @property
+    def targets(self) -> list[float | None]:
+        """The targets in OpenMM's units, in the order of `constraints`."""
+        return list(self._driver.targets)
+
+    def set_target(self, coordinate: Coordinate | int, target: Any) -> None:
+        """Change the target of a held coordinate, given by itself or by its place in `constraints`."""
+        driver = self._driver
+        driver.set_targets(with_target(driver.coordinates.coordinates, driver.targets, coordinate, target))
+
+    def coordinate_values(self) -> Array:
+        """The held coordinates at the Context's positions."""
+        self._driver.load()
+        return self._driver.coordinates.values(self._driver.sampler.positions)
+
+    def step(self, steps: int) -> None:
+        """Advance by time steps. A proposal runs whole once enough of them have accrued."""
+        end = self.currentStep + units.integer(steps, "steps")
+        self._correct_mdtraj_temperatures()
+        if steps == 0:
+            self.integrator.step(0)
+        while self.currentStep < end:
+            reports = (reporter.describeNextReport(self) for reporter in self.reporters)
+            waits = (report[0] if isinstance(report, tuple) else report["steps"] for report in reports)
+            stretch = min([end - self.currentStep, *(wait for wait in waits if wait > 0)])
+            with self.integrator.all_at_once(stretch):
+                super().step(stretch)
+
+    def runForClockTime(self, *arguments: Any, **keywords: Any) -> None:
+        self._correct_mdtraj_temperatures()
+        super().runForClockTime(*arguments, **keywords)
+
+    def _correct_mdtraj_temperatures(self) -> None:
+        """mdtraj's reporters count degrees of freedom from the System alone, on their first report."""
+        for reporter in self.reporters:
+            if getattr(reporter, "_is_intialized", None) is False and hasattr(reporter, "_initialize"):
+                reporter._initialize(self)
+                reporter._is_intialized, reporter._dof = True, self.degrees_of_freedom
+
+    @contextmanager
+    def _preparing(self) -> Iterator[Driver]:
+        """Work on the Context's state, and leave it as it was if that fails."""
+        self._driver.load()
+        before = self.context.getState(positions=True, velocities=True)
+        try:
+            yield self._driver
+        except BaseException:
+            self.context.setState(before)
+            self._driver.forget()
+            raise
+        self._driver.store()
+        self.integrator.watch_afresh()
+
+    def equilibrate(self, steps: int) -> None:
+        """Steer onto the targets, then thermalise for `steps`. Reporters, the clock and `statistics` see none of it."""
+        steps = units.integer(steps, "steps")
+        with self._preparing() as driver:
+            equilibrate(driver, steps, tune=driver.settings.timestep is None)
+            self.integrator.use_timestep(driver.sampler.chain.timestep)
+
+    def minimizeEnergy(
+        self, tolerance: Any = _DEFAULT_FORCE_TOLERANCE, maxIterations: int = 0, reporter: Any = None
+    ) -> None:
+        """Minimise with the coordinates on their targets, dragging them there first if need be."""
+        force = units.positive(tolerance, _DEFAULT_FORCE_TOLERANCE.unit, "tolerance")
+        with self._preparing() as driver:
+            minimize(driver, force, units.integer(maxIterations, "maxIterations"), reporter)
+
+    def saveCheckpoint(self, file: Any) -> None:
+        """Save all that the chain depends on. On Reference, a loaded checkpoint continues the very same chain."""
+        self._driver.load()
+        extras = {"first_targets": self._first_targets, "tuned": self.integrator.has_timestep}
+        content = checkpoint.create(self._driver, extras)
+        if isinstance(file, str | os.PathLike):
+            write_atomically(Path(file), content)
+        else:
+            file.write(content)
+
+    def loadCheckpoint(self, file: Any) -> None:
+        """Continue a saved chain. From another integrator, or other constraints, take only the state."""
+        driver = self._driver
+        saved = checkpoint.load(driver, Path(file).read_bytes() if isinstance(file, str | os.PathLike) else file.read())
+        driver.forget()
+        if saved is not None:
+            snapshot, extras = saved
+            held = [repr(coordinate) for coordinate in driver.coordinates.coordinates]
+            if extras["coordinates"] == held and _same(extras["first_targets"], self._first_targets):
+                driver.load()
+                if driver.settings.timestep is None and extras["tuned"]:
+                    self.integrator.use_timestep(snapshot.numbers["timestep"])
+                numbers = snapshot.numbers | {"timestep": driver.sampler.chain.timestep}
+                driver.restore(replace(snapshot, numbers=numbers), settled=extras["settled"])
+        self.integrator.watch_afresh()
+
+
+def _same(saved: list[float | None], own: list[float | None]) -> bool:
+    """Whether a checkpoint's targets suit this simulation's. A target of None suits any."""
+    return all(b is None or (a is not None and np.isclose(a, b, 0, 1e-12)) for a, b in zip(saved, own, strict=True))

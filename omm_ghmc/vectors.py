@@ -1,0 +1,55 @@
+"""Three-vectors as tuples, which kernels keep in registers."""
+
+from .compiled import inline
+from .records import Floats2D
+
+Vector = tuple[float, float, float]
+
+
+@inline
+def row(array: Floats2D, i: int) -> Vector:
+    return array[i, 0], array[i, 1], array[i, 2]
+
+
+@inline
+def set_row(array: Floats2D, i: int, a: Vector) -> None:
+    array[i, 0], array[i, 1], array[i, 2] = a
+
+
+@inline
+def add_to_row(array: Floats2D, i: int, factor: float, a: Vector) -> None:
+    array[i, 0] += factor * a[0]
+    array[i, 1] += factor * a[1]
+    array[i, 2] += factor * a[2]
+
+
+@inline
+def minus(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@inline
+def times(factor: float, a: Vector) -> Vector:
+    return factor * a[0], factor * a[1], factor * a[2]
+
+
+@inline
+def plus_times(a: Vector, factor: float, b: Vector) -> Vector:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+
+
+@inline
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
+def copy_rows(source: Floats2D, destination: Floats2D) -> None:
+    numbers, copies = source.flat, destination.flat
+    for i in range(source.size):
+        copies[i] = numbers[i]

@@ -1,0 +1,1 @@
+"""Campaigns: job files, run directories, executors and reports."""
