@@ -40,6 +40,23 @@ def to_array(value: Any, expected: Any, name: str) -> Array:
     return result
 
 
+def coordinate_values(value: Any, expected: Any, owner: str) -> Array:
+    """Like to_array, but a bare angle beyond 2π is refused as probable degrees."""
+    result = to_array(value, expected, f"A value of {owner}")
+    if is_angle(expected) and not unit.is_quantity(value):
+        for item, number in zip(value if result.ndim == 1 else [value], result.flat, strict=False):
+            if not unit.is_quantity(item) and abs(number) > 2 * math.pi + 1e-9:
+                raise GHMCError(
+                    f"{number:g} is a bare number for {owner}, so it means radians, and it is beyond 2π. "
+                    f"If you meant degrees, write {number:g}*degrees."
+                )
+    return result
+
+
+def is_angle(of: Any) -> bool:
+    return of is not None and of.is_compatible(unit.radian)
+
+
 def to_float(value: Any, expected: Any, name: str) -> float:
     result = to_array(value, expected, name)
     if result.ndim:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import openmm
 from numpy.typing import NDArray
-from openmm import unit
 
 from .. import units
 from ..errors import GHMCError
@@ -66,19 +65,11 @@ class Coordinate(ABC):
 
     @property
     def _angular(self) -> bool:
-        return self.unit is not None and self.unit.is_compatible(unit.radian)
+        return units.is_angle(self.unit)
 
     def _convert(self, value: Any) -> Array:
         """Values of this coordinate, from the user's numbers or Quantities."""
-        result = units.to_array(value, self.unit, f"A value of {self!r}")
-        if self._angular and not unit.is_quantity(value):
-            for item, number in zip(value if result.ndim == 1 else [value], result.flat, strict=False):
-                if not unit.is_quantity(item) and abs(number) > 2 * math.pi + 1e-9:
-                    raise GHMCError(
-                        f"{number:g} is a bare number for {self!r}, so it means radians, and it is beyond 2π. "
-                        f"If you meant degrees, write {number:g}*degrees."
-                    )
-        return result
+        return units.coordinate_values(value, self.unit, repr(self))
 
     def _target(self, value: Any) -> float:
         target = units.to_float(self._convert(value), None, f"The target of {self!r}")
@@ -95,7 +86,9 @@ class Coordinate(ABC):
 
     @property
     def _symbol(self) -> str:
-        return "" if self.unit is None or self.unit.is_dimensionless() and not self._angular else self.unit.get_symbol()
+        if self._angular:
+            return "rad"
+        return "" if self.unit is None or self.unit.is_dimensionless() else self.unit.get_symbol()
 
 
 def atom_indices(atoms: Any, owner: str) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import openmm
 from openmm import unit
 
 from ..errors import GHMCError
-from ..units import Array
+from ..units import Array, is_angle
 from .base import Coordinate, Evaluator, Particles, atom_indices, check_range
 from .force import ForceEvaluator
 from .parser import parse
@@ -24,7 +24,7 @@ class Expression(Coordinate):
     """
 
     def __init__(self, text: str, points: Any, period: Any = None, *, name: str | None = None) -> None:
-        super().__init__(period, unit.radian if _is_angle(period) else None, name)
+        super().__init__(period, unit.radian if is_angle(getattr(period, "unit", None)) else None, name)
         kind = type(self).__name__
         if not isinstance(text, str) or not isinstance(points, list | tuple | range | np.ndarray) or not len(points):
             raise GHMCError(f"{kind} takes a text and a list of points, such as Expression('z1', [0]).")
@@ -88,10 +88,6 @@ class Expression(Coordinate):
 
     def _definition(self) -> dict[str, Any]:
         return {"expression": self.text, "points": [list(point) for point in self.points], "period": self.period}
-
-
-def _is_angle(value: Any) -> bool:
-    return unit.is_quantity(value) and value.unit.is_compatible(unit.radian)
 
 
 class _Named(Expression):

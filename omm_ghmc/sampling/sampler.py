@@ -157,6 +157,11 @@ class Sampler:
         samples = np.zeros((self.chain.pending // (self.chain.shortest * len(self.chain.stages)) + 1, width))
         return samples[: run(self.chain, self.rng, samples)]
 
+    def compile(self) -> None:
+        """Fill the disk cache now, so that workers do not each compile the same kernels."""
+        run(self.chain, self.rng, self._unobserved[:0])
+        self.observe()
+
     def observe(self) -> Array:
         """The observation at the current state, which must hold all the forces."""
         result = np.empty_like(self.chain.observer.at_start)

@@ -1,10 +1,12 @@
 """A Sampler on the forces of an OpenMM Context, and the traffic of states between the two."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import openmm
+from openmm import unit
 
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
@@ -17,7 +19,7 @@ from ..units import Array
 from .checks import check_inequalities, check_targets
 from .model import Model
 
-_SLIGHTLY_OFF = 0.002  # nm that an atom may have to move to reach a target without steering
+SLIGHTLY_OFF = 0.002  # nm that an atom may have to move to reach a target without steering
 
 
 class Driver:
@@ -106,6 +108,30 @@ class Driver:
         state = self.context.getState(positions=True, velocities=True)
         self._stored = phase_point(state, len(self.model.masses))  # as the platform rounded it
 
+    @contextmanager
+    def preparing(self) -> Iterator[None]:
+        """Work on the Context's state, and leave it as it was if that fails."""
+        self.load()
+        before = self.context.getState(positions=True, velocities=True)
+        try:
+            yield
+        except BaseException:
+            self.context.setState(before)
+            self.forget()
+            raise
+        self.store()
+
+    def observe(self, state: openmm.State) -> Array:
+        """The observation at the sampler's state, whose forces `state` holds. The Context is not disturbed."""
+        self.manifold.linearize(self.sampler.metric, self.sampler.point)
+        self.sampler.current.forces[:] = state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+        return self.sampler.observe()
+
+    @property
+    def stored_positions(self) -> Array:
+        """The positions as of the last `store` or `load`, with virtual sites in place."""
+        return self._stored[0]
+
     def set_targets(self, targets: Sequence[Any]) -> None:
         for coordinate, target in zip(self.coordinates.coordinates, targets, strict=True):
             if target is not None:
@@ -136,7 +162,7 @@ class Driver:
         if self._moved or not regular:
             self._check_geometry()
         gaps = np.abs(manifold.offsets(sampler.point)) / manifold.slopes(sampler.point)
-        for k in np.flatnonzero(gaps > _SLIGHTLY_OFF)[:1]:
+        for k in np.flatnonzero(gaps > SLIGHTLY_OFF)[:1]:
             coordinate, value = self.coordinates.coordinates[k], self.coordinates.values(sampler.positions)[k]
             raise GHMCError(
                 f"{coordinate!r} is at {coordinate._show(value)}, far from its target of "

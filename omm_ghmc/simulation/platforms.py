@@ -25,9 +25,16 @@ def _has_gpu(name: str) -> bool:
     return any(not _CPU_DEVICE.search(" ".join(dict(device).values())) for device in devices)
 
 
-def choose_platform(system: openmm.System, platform: Any, properties: Any) -> tuple[str, dict[str, str]]:
-    """By default: Reference for a small System without PME, else a GPU in mixed precision, else CPU."""
+def choose_platform(
+    system: openmm.System, platform: Any, properties: Any, remote: bool = False
+) -> tuple[str, dict[str, str]]:
+    """By default: Reference for a small System without PME, else a GPU in mixed precision, else CPU.
+
+    Work that is `remote` may name a GPU platform that this machine lacks.
+    """
     names = _available()
+    if remote and platform in GPU_PLATFORMS and platform not in names:
+        return platform, {"Precision": "mixed"} | {key: str(value) for key, value in (properties or {}).items()}
     if isinstance(platform, openmm.Platform):
         name = platform.getName()
     elif platform is not None:

@@ -1,8 +1,6 @@
 """GHMCSimulation."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -117,34 +115,21 @@ class GHMCSimulation(app.Simulation):
                 reporter._initialize(self)
                 reporter._is_intialized, reporter._dof = True, self.degrees_of_freedom
 
-    @contextmanager
-    def _preparing(self) -> Iterator[Driver]:
-        """Work on the Context's state, and leave it as it was if that fails."""
-        self._driver.load()
-        before = self.context.getState(positions=True, velocities=True)
-        try:
-            yield self._driver
-        except BaseException:
-            self.context.setState(before)
-            self._driver.forget()
-            raise
-        self._driver.store()
-        self.integrator.watch_afresh()
-
     def equilibrate(self, steps: int) -> None:
         """Steer onto the targets, then thermalise for `steps`. Reporters, the clock and `statistics` see none of it."""
-        steps = units.integer(steps, "steps")
-        with self._preparing() as driver:
-            equilibrate(driver, steps, tune=driver.settings.timestep is None)
-            self.integrator.use_timestep(driver.sampler.chain.timestep)
+        with self._driver.preparing():
+            equilibrate(self._driver, units.integer(steps, "steps"), tune=self._driver.settings.timestep is None)
+        self.integrator.use_timestep(self._driver.sampler.chain.timestep)
+        self.integrator.watch_afresh()
 
     def minimizeEnergy(
         self, tolerance: Any = _DEFAULT_FORCE_TOLERANCE, maxIterations: int = 0, reporter: Any = None
     ) -> None:
         """Minimise with the coordinates on their targets, dragging them there first if need be."""
         force = units.positive(tolerance, _DEFAULT_FORCE_TOLERANCE.unit, "tolerance")
-        with self._preparing() as driver:
-            minimize(driver, force, units.integer(maxIterations, "maxIterations"), reporter)
+        with self._driver.preparing():
+            minimize(self._driver, force, units.integer(maxIterations, "maxIterations"), reporter)
+        self.integrator.watch_afresh()
 
     def saveCheckpoint(self, file: Any) -> None:
         """Save all that the chain depends on. On Reference, a loaded checkpoint continues the very same chain."""

@@ -1,0 +1,86 @@
+"""From the windows' samples to a Profile."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import GHMCError
+from ..sampling.statistics import Statistics
+from ..units import BOLTZMANN, Array
+from .diagnostics import Diagnostics
+from .estimates import Estimate, Series, estimate
+from ..coordinates.label import Label
+from .grid import Axis
+from .profile import Profile
+from .quadrature import Network, best_rule, rival_rule
+
+Window = tuple[Sequence[float], list[Series]]  # its targets and its walkers
+
+
+def assemble(labels: list[Label], windows: list[Window], temperature: float, notes: Sequence[str] = ()) -> Profile:
+    """F = ∫ ⟨λ⟩ dz - kT ln ⟨Z^(-1/2)⟩. Windows without samples are left out of a profile, and NaN on a surface."""
+    kt = BOLTZMANN * temperature
+    found = [(targets, estimate(walkers, kt)) for targets, walkers in windows]
+    if all(result is None for _, result in found):
+        raise GHMCError("No window has samples yet. Let the run go on, or run it again to resume it.")
+    kept = [targets for targets, result in found if result is not None or len(labels) > 1]
+    axes = [Axis.through(label, [targets[k] for targets in kept]) for k, label in enumerate(labels)]
+    shape = tuple(map(len, axes))
+    estimates: dict[int, Estimate] = {}
+    for targets, result in found:
+        if result is not None:
+            index = tuple(axis.index(target) for axis, target in zip(axes, targets, strict=True))
+            estimates[int(np.ravel_multi_index(index, shape))] = result
+    estimates = dict(sorted(estimates.items()))
+
+    size, dimensions = int(np.prod(shape)), len(axes)
+    present, means, covariances = np.zeros(size, bool), np.zeros((dimensions + 1, size)), {}
+    for window, result in estimates.items():
+        present[window], means[:, window], covariances[window] = True, result.means, result.covariance
+    inputs = _input_covariance(covariances, dimensions + 1, size)
+    forces, of_forces = means[:-1].ravel(), inputs[:-size, :-size]
+
+    def measured(linear_map: Any) -> tuple[Array, Array]:
+        return linear_map @ forces, np.sqrt(np.maximum((linear_map @ of_forces).multiply(linear_map).sum(axis=1), 0))
+
+    network = Network(axes, present.reshape(shape))
+    rises = network.rises(best_rule)
+    whole_map = np.hstack([network.integrator(measured(rises)[1] ** 2) @ rises, np.eye(size)])
+
+    diagnostics = Diagnostics(axes, estimates, kt)
+    (circles, lines), (cells, corners) = network.circles(), network.cells()
+    closure, curl = measured(circles @ rises), measured(cells @ rises)
+    diagnostics.check_closure(*closure, lines)
+    diagnostics.check_windows()
+    diagnostics.check_curl(*curl, corners)
+    diagnostics.check_grid(*measured(rises - network.rises(rival_rule)), network.edge_starts)
+    if dimensions > 1 and not network.connected.all():
+        missing = diagnostics.names(np.flatnonzero(~network.connected))
+        diagnostics.warnings.append(f"The surface has holes, given as NaN, at {missing}. Run those windows too.")
+
+    errors = np.sqrt(inputs.diagonal()).reshape(dimensions + 1, size)
+    means, errors = (np.where(present, values, np.nan).T.reshape(*shape, -1) for values in (means, errors))
+    along = slice(-1) if dimensions > 1 else 0
+    curls = np.full(size, np.nan)
+    curls[corners] = curl[0]
+    return Profile(
+        axes=axes,
+        heights=np.where(network.connected, whole_map @ np.append(forces, np.nan_to_num(means[..., -1])), np.nan),
+        covariance=whole_map @ (inputs @ whole_map.T),
+        temperature=temperature,
+        mean_force=(means[..., along], errors[..., along]),
+        fixman_term=(means[..., -1], errors[..., -1]),
+        warnings=[*notes, *diagnostics.warnings],
+        window_statistics=[estimates[i].statistics if i in estimates else Statistics() for i in range(size)],
+        closure=(float(closure[0][0]), float(closure[1][0])) if dimensions == 1 and lines else None,
+        curl=curls.reshape(shape) if dimensions > 1 else None,
+    )
+
+
+def _input_covariance(covariances: dict[int, Array], width: int, size: int) -> Any:
+    """Of all windows' means, ordered by quantity and then by window. Windows are independent of each other."""
+    blocks = sparse.block_diag(list(covariances.values()), format="coo")
+    places = np.concatenate([np.arange(width) * size + window for window in covariances])
+    return sparse.csr_array((blocks.data, (places[blocks.row], places[blocks.col])), shape=(width * size,) * 2)

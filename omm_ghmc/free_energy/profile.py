@@ -1,0 +1,163 @@
+"""Profile: a free energy over one coordinate or two, and what can be derived from it."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from .. import units
+from ..errors import GHMCError
+from ..sampling.statistics import Statistics
+from ..units import Array
+from .grid import SAME, Axis
+from .quadrature import spline
+
+_POINTS_PER_INTERVAL = 4
+
+
+class Profile:
+    """The result of thermodynamic integration, in nm, rad and kJ/mol. It is made by the package, not by hand.
+
+    values: the windows, ascending; on a surface, a list of two arrays.
+    free_energy, error: -kT ln of the coordinates' density, zero at its minimum, and one standard error from there.
+    covariance: of `free_energy`, flattened.
+    mean_force, mean_force_error: ⟨λ⟩ = +dF_rigid/dz, without the Fixman term. A surface has a last axis of 2.
+    fixman_term, fixman_term_error: -kT ln ⟨Z^(-1/2)⟩, which `free_energy` includes.
+    closure: round a full circle, the integral of the mean force and its error; else None.
+    curl: on a surface, that integral round the cell that starts at each window; else None.
+    window_statistics: a Statistics for each window, flattened.
+    warnings: reasons not to trust the result; empty for a sound run.
+    """
+
+    def __init__(
+        self,
+        *,
+        axes: list[Axis],
+        heights: Array,
+        covariance: Array,
+        temperature: float,
+        mean_force: tuple[Array, Array],
+        fixman_term: tuple[Array, Array],
+        warnings: list[str],
+        window_statistics: list[Statistics],
+        closure: tuple[float, float] | None = None,
+        curl: Array | None = None,
+    ) -> None:
+        self._axes, self._kt, self.temperature = axes, units.BOLTZMANN * temperature, temperature
+        self.names = [axis.label.name for axis in axes]
+        self.values: Any = axes[0].values if len(axes) == 1 else [axis.values for axis in axes]
+        shape = tuple(map(len, axes))
+        heights, self.covariance = _from_minimum(heights, covariance)
+        self.free_energy, self.error = heights.reshape(shape), _errors(heights, self.covariance).reshape(shape)
+        self.mean_force, self.mean_force_error = mean_force
+        self.fixman_term, self.fixman_term_error = fixman_term
+        self.warnings, self.window_statistics, self.closure, self.curl = warnings, window_statistics, closure, curl
+
+    def __repr__(self) -> str:
+        return f"<Profile along {' and '.join(self.names)}: {self.error.size} windows, {len(self.warnings)} warnings>"
+
+    @property
+    def statistics(self) -> Statistics:
+        return sum(self.window_statistics, Statistics())
+
+    def jacobian_corrected(self) -> tuple[Array, Array]:
+        """Along a distance: F(r) + 2kT ln r, which is flat where nothing interacts, and its error."""
+        if len(self._axes) > 1 or not self._axes[0].label.is_distance:
+            raise GHMCError("F + 2kT ln r is defined only for a profile along one Distance.")
+        heights, covariance = _from_minimum(self.free_energy + 2 * self._kt * np.log(self.values), self.covariance)
+        return heights, _errors(heights, covariance)
+
+    def difference(self, start: Any, end: Any) -> tuple[float, float]:
+        """F(end) - F(start) and its standard error, between two points or two basins.
+
+        A point is a value, and a basin a pair (low, high) over which exp(-F/kT) is integrated. On a periodic
+        coordinate a basin runs upwards from low. On a surface, give one of these for each coordinate, or None for
+        all of it.
+        """
+        (first, down, spans), (second, up, other_spans) = self._region(start), self._region(end)
+        if spans != other_spans:
+            raise GHMCError("The difference between a point and a basin depends on the unit. Give two of one kind.")
+        change = (up - down).ravel()
+        return second - first, float(np.sqrt(max(change @ self.covariance @ change, 0)))
+
+    def marginal(self, coordinate: int | str) -> "Profile":
+        """The profile along one coordinate of a surface, by its index or name, with the other integrated out.
+
+        Its `mean_force` is the slope of its free energy, and its `fixman_term` is zero.
+        """
+        known: list[Any] = [0, 1, *self.names]
+        if len(self._axes) != 2 or coordinate not in known:
+            raise GHMCError(f"marginal needs a surface and one of its coordinates, {self.names}, or its index.")
+        kept = known.index(coordinate) % 2
+        axis, everything = self._axes[kept], _nodes(self._axes[1 - kept], None)
+        rows = [(row[None, :], np.ones(1)) for row in np.eye(len(axis))]
+        results = [self._integrate([row, everything][:: 1 - 2 * kept]) for row in rows]
+        heights, jacobian = np.array([h for h, _ in results]), np.array([slope.ravel() for _, slope in results])
+        covariance, derivative = jacobian @ self.covariance @ jacobian.T, spline(axis)(axis.values, 1)
+        statistics = np.array(self.window_statistics, dtype=object).reshape(self.error.shape).sum(axis=1 - kept)
+        return Profile(
+            axes=[axis],
+            heights=heights,
+            covariance=covariance,
+            temperature=self.temperature,
+            mean_force=(derivative @ heights, _errors(heights, derivative @ covariance @ derivative.T)),
+            fixman_term=(np.zeros(len(axis)), np.zeros(len(axis))),
+            warnings=list(self.warnings),
+            window_statistics=list(statistics),
+        )
+
+    def _region(self, region: Any) -> tuple[float, Array, list[bool]]:
+        if len(self._axes) > 1 and not (hasattr(region, "__len__") and len(region) == 2):
+            raise GHMCError("On a surface, give a pair: a value, a (low, high) range or None for each coordinate.")
+        parts = [region] if len(self._axes) == 1 else [region[0], region[1]]
+        nodes = [_nodes(axis, part) for axis, part in zip(self._axes, parts, strict=True)]
+        return *self._integrate(nodes), [len(weights) > 1 for _, weights in nodes]
+
+    def _integrate(self, nodes: list[tuple[Array, Array]]) -> tuple[float, Array]:
+        """-kT ln Σ weight exp(-F/kT) over interpolated points, and its gradient with respect to `free_energy`."""
+        if np.isnan(self.free_energy).any():
+            raise GHMCError("The surface has windows without samples. Finish the run first.")
+        matrices, weights = [matrix for matrix, _ in nodes], reduce(np.multiply.outer, [w for _, w in nodes])
+        heights = _transform(self.free_energy, matrices)
+        terms = weights * np.exp((heights.min() - heights) / self._kt)
+        gradient = _transform(terms / terms.sum(), [matrix.T for matrix in matrices])
+        return float(heights.min() - self._kt * np.log(terms.sum())), gradient
+
+
+def _transform(array: Array, matrices: list[Array]) -> Array:
+    return matrices[0] @ array if len(matrices) == 1 else matrices[0] @ array @ matrices[1].T
+
+
+def _from_minimum(heights: Array, covariance: Array) -> tuple[Array, Array]:
+    lowest = int(np.nanargmin(heights))
+    shifted = covariance - covariance[lowest] - covariance[:, [lowest]] + covariance[lowest, lowest]
+    shifted[lowest] = shifted[:, lowest] = 0
+    return heights - heights[lowest], shifted
+
+
+def _errors(heights: Array, covariance: Array) -> Array:
+    return np.where(np.isnan(heights), np.nan, np.sqrt(np.maximum(covariance.diagonal(), 0)))
+
+
+def _nodes(axis: Axis, region: Any) -> tuple[Array, Array]:
+    """The matrix that interpolates to the quadrature points of a point or a range, and their weights."""
+    label, first, last = axis.label, axis.knots[0], axis.knots[-1]
+    expected = {"rad": unit.radian, "nm": unit.nanometer}.get(label.symbol)
+    bounds = np.array([first, last]) if region is None else units.coordinate_values(region, expected, label.name)
+    if bounds.shape not in ((), (2,)):
+        raise GHMCError(f"Give a value of {label.name}, or a pair (low, high).")
+    low, high = bounds.flat[0], bounds.flat[-1]
+    if label.period:
+        span = high - low + (label.period if high < low else 0)
+        low = first + (low - first + SAME) % label.period - SAME
+        high = low + min(span, label.period)
+    if bounds.ndim and not low < high:
+        raise GHMCError(f"A basin of {label.name} needs its low end below its high end.")
+    if not axis.closed and not first - SAME <= low <= high <= last + SAME:
+        raise GHMCError(f"That lies outside the windows, which run from {label.show(first)} to {label.show(last)}.")
+    if not bounds.ndim:
+        return spline(axis)([low]), np.ones(1)
+    points, weights = np.polynomial.legendre.leggauss(_POINTS_PER_INTERVAL)
+    starts, half = np.linspace(low, high, len(axis), endpoint=False), (high - low) / len(axis) / 2
+    return spline(axis)((starts[:, None] + half * (1 + points)).ravel()), np.tile(half * weights, len(axis))

@@ -1,0 +1,164 @@
+"""The work of one window, as a pure function from its saved state to its next one.
+
+Workers write nothing, so a task can be killed, repeated or moved to another machine without changing the result.
+"""
+
+import math
+import os
+import threading
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import openmm
+
+from ..sampling.observer import WEIGHT
+from ..sampling.sampler import Snapshot
+from ..simulation.device import DeviceSampler
+from ..simulation.driver import Driver
+from ..simulation.equilibration import equilibrate
+from ..simulation.model import Model
+from ..simulation.platforms import GPU_PLATFORMS, make_context
+from ..simulation.topology import rebuild
+from ..units import Array, wrap
+from .estimates import Series, estimate
+from .plan import Plan, Window
+
+DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
+_LONGEST_PIECE = 500  # steps between looks at the clock
+_cache = threading.local()
+
+
+@dataclass(frozen=True)
+class Walker:
+    snapshot: Snapshot
+    steps: int = 0  # of production
+    pilot_error: float = 0.0  # of the mean force, in the discarded pilot run
+
+
+@dataclass
+class Harvest:
+    """What a walker produced in one task."""
+
+    samples: list[Array] = field(default_factory=list)
+    frames: list[Array] = field(default_factory=list)
+    frame_weights: list[tuple[float, float]] = field(default_factory=list)  # step, weight
+
+
+def advance(
+    plan: Plan, window: Window, walkers: list[Walker], goal: int, seconds: float
+) -> tuple[list[Walker], list[Harvest]]:
+    """Equilibrate the walkers that are missing, then run each towards `goal` steps. Stops soon after `seconds`."""
+    if getattr(_cache, "key", None) != plan.key:
+        release()
+        _cache.runner, _cache.key = Runner(plan), plan.key
+    runner, deadline, walkers = _cache.runner, time.monotonic() + seconds, list(walkers)
+    harvests = [Harvest() for _ in range(plan.options.walkers)]
+    while len(walkers) < plan.options.walkers:
+        walkers.append(runner.start(window, len(walkers)))
+        if time.monotonic() > deadline:
+            return walkers, harvests
+    behind = [i for i, walker in enumerate(walkers) if walker.steps < goal]
+    for turn, i in enumerate(behind):
+        allowance = (deadline - time.monotonic()) / (len(behind) - turn)
+        walkers[i] = runner.produce(window, i, walkers[i], goal, allowance, harvests[i])
+    return walkers, harvests
+
+
+def release() -> None:
+    """Free this thread's Context."""
+    _cache.runner = _cache.key = None
+
+
+def worker_properties(plan: Plan) -> dict[str, str]:
+    """A worker that shares its machine takes one thread unless told otherwise, and the GPU that it was given."""
+    properties = dict(plan.options.platform_properties)
+    if plan.shares_machine and plan.options.platform == "CPU":
+        # PME reads only the environment.
+        properties.setdefault("Threads", os.environ.setdefault("OPENMM_CPU_THREADS", properties.get("Threads", "1")))
+    if plan.options.platform in GPU_PLATFORMS and DEVICE_VARIABLE in os.environ:
+        properties["DeviceIndex"] = os.environ[DEVICE_VARIABLE]
+    return properties
+
+
+class Runner:
+    """One Context, which runs any walker of a plan."""
+
+    def __init__(self, plan: Plan) -> None:
+        inputs, options = plan.inputs, plan.options
+        system = openmm.XmlSerializer.deserialize(inputs.system)
+        system.setDefaultPeriodicBoxVectors(*inputs.box)
+        self.plan, self._model = plan, Model(rebuild(inputs.topology), system)
+        context = self._context(system, openmm.LangevinMiddleIntegrator(plan.settings.temperature, 0, 0.001))
+        masses = None if options.sampling_masses is None else np.array(options.sampling_masses)
+        targets = [0.0] * len(plan.coordinates)
+        self.driver = Driver(context, self._model, plan.settings, plan.coordinates, targets, masses=masses)
+        self._on_device: DeviceSampler | None = None
+        self.load_start()
+
+    def _context(self, system: openmm.System, integrator: openmm.Integrator) -> openmm.Context:
+        context = make_context(system, integrator, self.plan.options.platform, worker_properties(self.plan))
+        for name in self.plan.inputs.parameters.keys() & context.getParameters().keys():
+            context.setParameter(name, self.plan.inputs.parameters[name])
+        return context
+
+    def _seed(self, window: Window, *more: int) -> np.random.SeedSequence:
+        """Depends on the targets and not on the window's number, so a finer grid leaves the others' chains alone."""
+        targets = [round(target * 1e6) % 2**64 for target in window.targets]
+        return np.random.SeedSequence(self.plan.options.seed, spawn_key=(*targets, *more))
+
+    def load_start(self) -> None:
+        driver, positions = self.driver, self.plan.inputs.positions
+        driver.reader.place(positions)
+        driver.context.setVelocities(np.zeros_like(positions))
+        driver.forget()
+        driver.load()
+
+    def start(self, window: Window, index: int) -> Walker:
+        """Steer from the starting structure, equilibrate, and run the pilot."""
+        driver, sampler, options = self.driver, self.driver.sampler, self.plan.options
+        self.load_start()
+        driver.targets = list(window.targets)
+        sampler.restart(self._seed(window, index))
+        route = _route(self.plan, window, driver.coordinates.values(sampler.positions), upwards=index % 2 == 0)
+        equilibrate(driver, options.equilibration_steps, self.plan.settings.timestep is None, route)
+        with sampler.off_the_record():
+            pilot = estimate([Series.from_samples(sampler.sample(options.pilot_steps))], self.plan.settings.kt)
+        error = 0.0 if pilot is None else math.sqrt(pilot.covariance[:-1, :-1].trace())
+        return Walker(sampler.snapshot(), 0, error)
+
+    def produce(self, window: Window, index: int, walker: Walker, goal: int, seconds: float, harvest: Harvest) -> Walker:
+        driver, sampler, interval = self.driver, self.driver.sampler, self.plan.options.trajectory_interval
+        deadline, done = time.monotonic() + seconds, walker.steps
+        driver.restore(walker.snapshot)
+        sampler.evaluate()
+        sample = sampler.sample
+        if self.plan.options.engine == "integrator":
+            seed = int(self._seed(window, index, done).generate_state(1)[0]) % (2**31 - 1) + 1
+            self._on_device = self._on_device or DeviceSampler(driver, seed, self._context)
+            sample = self._on_device.sample
+        while done < goal:
+            piece = min(goal - done, _LONGEST_PIECE, interval - done % interval if interval else goal)
+            harvest.samples.append(sample(piece))
+            done += piece
+            if interval and done % interval == 0:
+                driver.store()
+                harvest.frames.append(driver.stored_positions.astype(np.float32))
+                harvest.frame_weights.append((done, sampler.observe()[WEIGHT]))
+            if time.monotonic() > deadline:
+                break
+        return replace(walker, snapshot=sampler.snapshot(), steps=done)
+
+
+def _route(plan: Plan, window: Window, start: Array, upwards: bool) -> list[Array]:
+    """Waypoints that reach the window from below or from above: round the circle, or by way of the grid's end."""
+    via, goal = start.copy(), start.copy()
+    for k, (coordinate, target, ends) in enumerate(zip(plan.coordinates, window.targets, window.sides, strict=True)):
+        period = coordinate.period
+        if ends is None and period:
+            goal[k] += (target - start[k]) % period - (0 if upwards else period)
+        elif ends is not None:
+            middle = sum(ends) / 2
+            shift = start[k] + wrap(middle - start[k], period) - middle if period else 0
+            via[k], goal[k] = ends[0 if upwards else 1] + shift, target + shift
+    return [goal] if np.array_equal(via, start) else [via, goal]

@@ -1,0 +1,131 @@
+"""Hands windows to an executor in short tasks, and saves each result as it arrives."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import GHMCError
+from ..free_energy.plan import Plan, Window
+from ..free_energy.walkers import advance
+from .run_directory import Manifest, Progress, RunDirectory
+
+ProgressCallback = Callable[[int, int], None]
+
+# A task's length is what a kill can lose. It grows with the run, so that saving stays a small part of the work.
+_SHORTEST_TASK, _LONGEST_TASK = 1.0, 60.0
+_RETRIES = 2
+_EVEN_PART = 0.4  # of the steps are shared evenly, because a short pilot can miss a window's slow motions
+MANIFEST_WAIT = 600
+
+
+class Campaign:
+    """Runs the windows with the given numbers. `failures` then holds the error of each one that failed."""
+
+    def __init__(
+        self, directory: RunDirectory, manifest: Manifest, plan: Plan, numbers: list[int], report: ProgressCallback | None
+    ) -> None:
+        self._directory, self.manifest, self._plan, self._numbers, self._report = directory, manifest, plan, numbers, report
+        self.failures: dict[int, BaseException] = {}
+        self._began, self._crashes = time.monotonic(), Counter[int]()
+        self._done: dict[int, int] = {}
+        self._pilot_errors: dict[int, float] = {}
+
+    def run(self, executor: Executor, capacity: int) -> None:
+        for number in self._numbers:
+            try:
+                self._note(number, self._directory.window(self.manifest, self._window(number)).read_progress())
+            except GHMCError as error:
+                self.failures[number] = error
+        self._announce()
+        unshared = [number for number in self._numbers if self._window(number).share is None]
+        if unshared:
+            self._drive(executor, capacity, unshared, producing=False)
+            self._share_steps([number for number in unshared if number not in self.failures])
+        self._drive(executor, capacity, self._numbers, producing=True)
+
+    def _window(self, number: int) -> Window:
+        return self.manifest.windows[number]
+
+    def _cost(self, walkers: int, production: int) -> int:
+        options = self.manifest.options
+        return walkers * (options.equilibration_steps * 3 // 2 + options.pilot_steps) + production
+
+    def _note(self, number: int, progress: Progress) -> None:
+        goal = self.manifest.goal(self._window(number))
+        self._done[number] = self._cost(len(progress.walkers), sum(min(w.steps, goal) for w in progress.walkers))
+        self._pilot_errors[number] = float(np.linalg.norm([walker.pilot_error for walker in progress.walkers]))
+
+    def _announce(self) -> None:
+        if self._report:
+            walkers = self.manifest.options.walkers
+            goals = (walkers * self.manifest.goal(self._window(number)) for number in self._numbers)
+            self._report(sum(self._done.values()), self._cost(walkers * len(self._numbers), sum(goals)))
+
+    def _share_steps(self, numbers: list[int]) -> None:
+        """Steps in proportion to a window's noise minimise the summed variance. The pilot's samples are not kept."""
+        errors = np.array([self._pilot_errors[number] for number in numbers])
+        shares = _EVEN_PART + (1 - _EVEN_PART) * errors / errors.mean() if errors.any() else np.ones(len(numbers))
+        with self._directory.lock("the-settings", MANIFEST_WAIT):
+            self.manifest = self._directory.read_manifest()
+            for number, share in zip(numbers, shares.tolist(), strict=True):
+                if self._window(number).share is None:
+                    self.manifest.windows[number] = replace(self._window(number), share=share)
+            self._directory.write_manifest(self.manifest)
+
+    def _drive(self, executor: Executor, capacity: int, numbers: list[int], producing: bool) -> None:
+        """Windows take turns, so a partial run covers the whole grid."""
+        queue = deque(number for number in numbers if number not in self.failures)
+        running: dict[Future[Any], tuple[int, Progress, ExitStack]] = {}
+        try:
+            while queue or running:
+                while queue and len(running) < capacity:
+                    running |= self._submit(executor, queue.popleft(), producing)
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    number, before, lock = running.pop(future)
+                    with lock:
+                        if self._collect(future, number, before):
+                            queue.append(number)
+        finally:
+            for future, (*_, lock) in running.items():
+                future.cancel()
+                lock.close()
+
+    def _submit(self, executor: Executor, number: int, producing: bool) -> dict[Future[Any], Any]:
+        window = self._window(number)
+        goal = self.manifest.goal(window) if producing else 0
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(self._directory.lock(f"window-{number}"))
+                progress = self._directory.window(self.manifest, window).read_progress()
+            except GHMCError as error:
+                self.failures[number] = error
+                return {}
+            if sum(walker.steps >= goal for walker in progress.walkers) == self.manifest.options.walkers:
+                return {}
+            seconds = min(_LONGEST_TASK, max(_SHORTEST_TASK, (time.monotonic() - self._began) / 20))
+            try:
+                future = executor.submit(advance, self._plan, window, progress.walkers, goal, seconds)
+            except RuntimeError as error:  # the executor is broken or shut down
+                self.failures[number] = error
+                return {}
+            return {future: (number, progress, stack.pop_all())}
+
+    def _collect(self, future: Future[Any], number: int, before: Progress) -> bool:
+        """Save a task's result. False if its window has failed."""
+        try:
+            walkers, harvests = future.result()
+        except Exception as error:
+            self._crashes[number] += 1
+            if isinstance(error, BrokenExecutor) and self._crashes[number] <= _RETRIES:
+                return True
+            self.failures[number] = error
+            return False
+        self._note(number, self._directory.window(self.manifest, self._window(number)).save(before, walkers, harvests))
+        self._announce()
+        return True
