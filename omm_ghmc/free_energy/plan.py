@@ -24,6 +24,11 @@ class Options:
     platform: str
     platform_properties: dict[str, str]
 
+    @property
+    def preparation_steps(self) -> int:
+        """About how many steps a walker takes before production, steering included."""
+        return self.equilibration_steps * 3 // 2 + self.pilot_steps
+
 
 @dataclass(frozen=True)
 class Inputs:

@@ -53,8 +53,7 @@ class Campaign:
         return self.manifest.windows[number]
 
     def _cost(self, walkers: int, production: int) -> int:
-        options = self.manifest.options
-        return walkers * (options.equilibration_steps * 3 // 2 + options.pilot_steps) + production
+        return walkers * self.manifest.options.preparation_steps + production
 
     def _note(self, number: int, progress: Progress) -> None:
         goal = self.manifest.goal(self._window(number))

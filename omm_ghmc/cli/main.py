@@ -1,0 +1,113 @@
+"""The omm-ghmc command."""
+
+import signal
+import sys
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import GHMCError, GHMCWarning
+from ..simulation.platforms import GPU_PLATFORMS, choose_platform
+from ..workflow.executors import available_cores, dask_executor
+from ..workflow.integration import thermodynamic_integration
+from ..workflow.job import Job, load_job
+from ..workflow.preview import preview
+from ..workflow.results import Results
+from ..workflow.run_directory import RunDirectory
+from ..workflow.template import write_template
+from .display import duration, progress_bar, say, summary
+
+app = typer.Typer(
+    help="Exact free-energy profiles by constrained GHMC in OpenMM.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+JobPath = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes.", show_default="one per core")]
+
+
+@app.command()
+def run(
+    job_file: JobPath,
+    output: Annotated[Path | None, typer.Option(help="The run directory.", show_default="./JOB-run")] = None,
+    steps: Annotated[int | None, typer.Option(help="Production steps per window, in place of the job's.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The random seed, in place of the job's.")] = None,
+    workers: Workers = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    window: Annotated[int | None, typer.Option(metavar="I", help="Run only this window, counted from 0.")] = None,
+    gpu: Annotated[list[int] | None, typer.Option(help="A GPU for one worker. Repeat it for more.")] = None,
+) -> None:
+    """Run a job, or resume or extend it."""
+    job, directory = load_job(job_file), output or Path(f"{job_file.stem}-run")
+    keywords = job.keywords | {name: value for name, value in (("steps", steps), ("seed", seed)) if value is not None}
+    if workers is None and not (scheduler or gpu):
+        workers = _default_workers(job)
+    with dask_executor(scheduler) if scheduler else nullcontext() as executor, progress_bar() as progress:
+        keywords |= {"workers": workers, "executor": executor, "gpus": gpu or (), "window": window, "progress": progress}
+        profile = thermodynamic_integration(
+            job.topology, job.system, job.start, job.coordinates, job.values, output=directory, **keywords
+        )
+    if window is None:
+        summary(profile, directory)
+    else:
+        say(f"Window {window} is done. Once all are, run: omm-ghmc analyze {directory}")
+
+
+def _default_workers(job: Job) -> int:
+    """Several processes on one GPU would only take turns."""
+    platform, _ = choose_platform(job.system, job.keywords["platform"], job.keywords["platform_properties"])
+    return 1 if platform in GPU_PLATFORMS else available_cores()
+
+
+@app.command()
+def analyze(directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")]) -> None:
+    """Write the profile, plot and report of a run, finished or not."""
+    summary(Results(RunDirectory(directory)).write(), directory)
+
+
+@app.command()
+def check(job_file: JobPath, workers: Workers = None) -> None:
+    """Show what a job would do and how long it would take, without running it."""
+    job = load_job(job_file)
+    workers = workers or _default_workers(job)
+    result = preview(job, workers)
+    workers = min(workers, result.windows)
+    say("\n".join(result.lines))
+    say(f"Estimated run time: {duration(result.seconds / workers)} on {workers} worker(s)")
+    for note in result.notes:
+        say(f"Warning: {note}", "yellow")
+
+
+@app.command()
+def init(
+    structure: Annotated[Path, typer.Argument(help="A PDB, mmCIF, Amber, GROMACS or CHARMM structure.")],
+    output: Annotated[Path | None, typer.Option(help="The job file.", show_default="./STRUCTURE.toml")] = None,
+) -> None:
+    """Write a commented job file for a structure."""
+    path = output or Path(f"{structure.stem}.toml")
+    write_template(structure, path)
+    say(f"Wrote {path}. Set its coordinate, then run: omm-ghmc check {path}")
+
+
+def _stop(number: int, _: Any) -> None:
+    say("Stopped. What was saved is intact; run the same command to resume.", "yellow", error=True)
+    sys.exit(128 + number)
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}" if issubclass(category, GHMCWarning) else f"{category.__name__}: {message}", "yellow", True)
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, _stop)
+    signal.signal(signal.SIGTERM, _stop)
+    warnings.showwarning = _show_warning
+    try:
+        app()
+    except GHMCError as error:
+        say(f"Error: {error}", "red", error=True)
+        sys.exit(1)
