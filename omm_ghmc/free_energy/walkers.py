@@ -3,7 +3,6 @@
 Workers write nothing, so a task can be killed, repeated or moved to another machine without changing the result.
 """
 
-import math
 import os
 import threading
 import time
@@ -33,7 +32,7 @@ _cache = threading.local()
 class Walker:
     snapshot: Snapshot
     steps: int = 0  # of production
-    pilot_error: float = 0.0  # of the mean force, in the discarded pilot run
+    pilot: list[list[float]] = field(default_factory=list)  # the discarded pilot run's mean forces, and their errors
 
 
 @dataclass
@@ -63,6 +62,12 @@ def advance(
         allowance = (deadline - time.monotonic()) / (len(behind) - turn)
         walkers[i] = runner.produce(window, i, walkers[i], goal, allowance, harvests[i])
     return walkers, harvests
+
+
+def pilot_noise(walkers: list[Walker]) -> float:
+    """The error of one walker's pilot run. Their scatter shows slow motions that each alone would miss."""
+    pilots = np.array([walker.pilot for walker in walkers if walker.pilot])
+    return float(np.sqrt(np.sum(np.mean(pilots[:, 1] ** 2, axis=0) + np.var(pilots[:, 0], axis=0)))) if len(pilots) else 0.0
 
 
 def release() -> None:
@@ -124,8 +129,8 @@ class Runner:
         equilibrate(driver, options.equilibration_steps, self.plan.settings.timestep is None, route)
         with sampler.off_the_record():
             pilot = estimate([Series.from_samples(sampler.sample(options.pilot_steps))], self.plan.settings.kt)
-        error = 0.0 if pilot is None else math.sqrt(pilot.covariance[:-1, :-1].trace())
-        return Walker(sampler.snapshot(), 0, error)
+        summary = [] if pilot is None else [pilot.means[:-1].tolist(), np.sqrt(pilot.covariance.diagonal()[:-1]).tolist()]
+        return Walker(sampler.snapshot(), 0, summary)
 
     def produce(self, window: Window, index: int, walker: Walker, goal: int, seconds: float, harvest: Harvest) -> Walker:
         driver, sampler, interval = self.driver, self.driver.sampler, self.plan.options.trajectory_interval

@@ -57,28 +57,20 @@ def _accumulate(chain: Chain, rng: Generator, phase: Phase, initial: float, samp
 
 @kernel
 def _propose(chain: Chain, rng: Generator, sample: Floats) -> int:
-    """Run a trajectory and move to its end if it is accepted. An empty `sample` turns observation off.
-
-    After a Metropolis rejection, an extra chance continues the trajectory and tests it against the same random
-    number (Campos and Sanz-Serna). Such legs exist only after a rejection, so they are neither charged nor observed.
-    """
-    initial, uniform, stages = _hamiltonian(chain, chain.current), rng.random(), len(chain.stages)
+    """Run a trajectory and move to its end if it is accepted. An empty `sample` turns observation off."""
+    initial, stages = _hamiltonian(chain, chain.current), len(chain.stages)
     here, there, other = chain.current, chain.trial, chain.spare
-    outcome = Outcome.METROPOLIS.value
-    for leg in range(1 + chain.extra_chances):
-        for step in range(1, chain.length + 1):
-            observed = leg == 0 and len(sample) > 0 and step % stages == 0
-            failure = rattle(chain, here, there, chain.stages[(step - 1) % stages], observed or step == chain.length)
-            if failure != Outcome.ACCEPTED:
-                return failure if leg == 0 else outcome
-            here, there, other = there, other, there
-            if observed:
-                _accumulate(chain, rng, here, initial, sample)
-        outcome = _judge(chain, here, initial, uniform)
-        if outcome == Outcome.ACCEPTED:
-            copy_phase(here, chain.current)
-        if outcome != Outcome.METROPOLIS:
-            break
+    for step in range(1, chain.length + 1):
+        observed = len(sample) > 0 and step % stages == 0
+        outcome = rattle(chain, here, there, chain.stages[(step - 1) % stages], observed or step == chain.length)
+        if outcome != Outcome.ACCEPTED:
+            return outcome
+        here, there, other = there, other, there
+        if observed:
+            _accumulate(chain, rng, here, initial, sample)
+    outcome = _judge(chain, here, initial, rng.random())
+    if outcome == Outcome.ACCEPTED:
+        copy_phase(here, chain.current)
     return outcome
 
 

@@ -99,7 +99,6 @@ class Sampler:
             stages=settings.stages,
             shortest=settings.length_range[0],
             longest=settings.length_range[1],
-            extra_chances=settings.extra_chances,
             reverse_tolerance=settings.reverse_tolerance,
             adjusted=int(settings.scheme != "unadjusted"),
             current=phases[0],
@@ -193,7 +192,7 @@ class Sampler:
         thermostat = {"kind": Refresh.LIE_TROTTER, "frictions": frictions, "max_kinetic_energy": math.inf}
         with (
             self.off_the_record(),
-            self.overriding(adjusted=0, timestep=timestep, length=steps, stages=SPLITTINGS["verlet"], extra_chances=0),
+            self.overriding(adjusted=0, timestep=timestep, length=steps, stages=SPLITTINGS["verlet"]),
             self.overriding(self.chain.thermostat, **thermostat),
         ):
             self.advance(steps)

@@ -13,12 +13,11 @@ from ..units import Array
 
 SCHEMES = ("ghmc", "lie-trotter", "hmc", "random-walk", "unadjusted")
 
-# Stages as (kick, drift, kick) in time steps, each costing one force evaluation. The coefficients of the longer
-# splittings are those of Blanes, Casas and Sanz-Serna, which minimise the energy error of harmonic modes.
-_B2, _B3, _A3 = 0.211781, 0.11888010966548, 0.29619504261126
+# Stages as (kick, drift, kick) in time steps, each costing one force evaluation. The three-stage coefficients
+# are those of Blanes, Casas and Sanz-Serna, which minimise the energy error of harmonic modes.
+_B3, _A3 = 0.11888010966548, 0.29619504261126
 SPLITTINGS = {
     "verlet": np.array([[0.5, 1.0, 0.5]]),
-    "two-stage": 2 * np.array([[_B2, 0.5, 0.5 - _B2], [0.5 - _B2, 0.5, _B2]]),
     "three-stage": 3
     * np.array(
         [
@@ -41,7 +40,6 @@ class Settings:
     steps_per_proposal: int = 25
     scheme: str = "ghmc"
     splitting: str = "verlet"
-    extra_chances: int = 0
     newton_tolerance: float = 1e-8
     max_newton_iterations: int = 50
     reverse_tolerance: float = 1e-7
@@ -138,7 +136,6 @@ _CONVERTERS: dict[str, Any] = {
     "steps_per_proposal": lambda value, name: units.integer(value, name, 1),
     "scheme": lambda value, name: choice(value, SCHEMES, name),
     "splitting": lambda value, name: choice(value, SPLITTINGS, name),
-    "extra_chances": units.integer,
     "newton_tolerance": _tolerance,
     "max_newton_iterations": lambda value, name: units.integer(value, name, 2),
     "reverse_tolerance": _tolerance,

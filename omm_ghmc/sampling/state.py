@@ -79,7 +79,6 @@ class Chain:
     stages: Floats2D  # of the splitting: kick, drift, kick, in time steps
     shortest: int  # proposal lengths, in rounds of stages
     longest: int
-    extra_chances: int
     reverse_tolerance: float
     adjusted: int  # whether to run the reverse check and the Metropolis test
     current: Phase

@@ -39,7 +39,6 @@ def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], setting
         (settings.proposal_force_groups is not None, "it does not offer proposal_force_groups"),
         (settings.max_kinetic_energy is not None, "it does not offer max_kinetic_energy"),
         (settings.splitting != "verlet", "it offers only splitting='verlet'"),
-        (settings.extra_chances, "it does not offer extra_chances"),
     ):
         if present:
             return reason

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import GHMCError
 from ..free_energy.plan import Plan, Window
-from ..free_energy.walkers import advance
+from ..free_energy.walkers import advance, pilot_noise
 from .run_directory import Manifest, Progress, RunDirectory
 
 ProgressCallback = Callable[[int, int], None]
@@ -58,7 +58,7 @@ class Campaign:
     def _note(self, number: int, progress: Progress) -> None:
         goal = self.manifest.goal(self._window(number))
         self._done[number] = self._cost(len(progress.walkers), sum(min(w.steps, goal) for w in progress.walkers))
-        self._pilot_errors[number] = float(np.linalg.norm([walker.pilot_error for walker in progress.walkers]))
+        self._pilot_errors[number] = pilot_noise(progress.walkers)
 
     def _announce(self) -> None:
         if self._report:

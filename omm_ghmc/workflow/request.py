@@ -93,7 +93,7 @@ class Request:
         platform = choose_platform(model.system, chosen.get("platform"), chosen.get("platform_properties"), remote)
         engine = self._engine(chosen, settings, platform[0])
         if engine == "driver":
-            settings = Settings.from_keywords(len(model.masses), **defaults.sampler(model, settings, sampler))
+            settings = Settings.from_keywords(len(model.masses), **defaults.sampler(settings, sampler))
         if "steps_per_proposal" not in chosen:
             settings = replace(settings, steps_per_proposal=defaults.fitted_length(settings, steps // walkers))
         fewest = 2 * walkers * settings.length_range[1] * len(settings.stages)
@@ -114,7 +114,7 @@ class Request:
             trajectory_interval=count("trajectory_interval", max(steps // defaults.FRAMES, settings.steps_per_proposal)),
             allocation=allocation,
             pilot_steps=defaults.pilot_steps(steps // walkers) if allocation == "pilot" else 0,
-            sampling_masses=self._masses(chosen.get("sampling_masses", "auto"), settings, engine),
+            sampling_masses=self._masses(chosen.get("sampling_masses")),
             engine=engine,
             platform=platform[0],
             platform_properties=platform[1],
@@ -138,19 +138,16 @@ class Request:
         if engine == "driver" or (engine == "auto" and platform not in GPU_PLATFORMS):
             return "driver"
         obstacle = integrator_obstacle(self.model, self.coordinates, settings)
-        masses = chosen.get("sampling_masses", "auto")
-        if not (isinstance(masses, str) and masses.lower() in ("auto", "physical")):
+        if "sampling_masses" in chosen:
             obstacle = "it runs only with the physical masses"
         if obstacle and engine == "integrator":
             raise GHMCError(f"engine='integrator' cannot run this: {obstacle}. Use engine='driver'.")
         return "driver" if obstacle else "integrator"
 
-    def _masses(self, wanted: Any, settings: Settings, engine: str) -> list[float] | None:
+    def _masses(self, wanted: Any) -> list[float] | None:
+        if wanted is None:
+            return None
         physical = self.model.masses
-        if isinstance(wanted, str):
-            word = choice(wanted, ("auto", "physical", "balanced"), "sampling_masses")
-            suits = engine == "driver" and settings.timestep is None and defaults.suits_balanced_masses(self.model)
-            return defaults.balanced_masses(self.model).tolist() if word == "balanced" or word == "auto" and suits else None
         masses = units.to_array(wanted, unit.dalton, "sampling_masses")
         if masses.shape != physical.shape or not np.array_equal(np.sign(masses), np.sign(physical)):
             raise GHMCError("sampling_masses needs one mass for each particle: positive, or 0 where the System has 0.")

@@ -146,7 +146,7 @@ class WindowFolder:
             return Progress([], [0] * len(self._samples), [0] * len(self._samples))
         numbers, arrays = unpack(_read(self._checkpoint), FORMAT_VERSION, self._checkpoint)
         walkers = [
-            Walker(Snapshot(positions, velocities, saved["chain"]), saved["steps"], saved["pilot_error"])
+            Walker(Snapshot(positions, velocities, saved["chain"]), saved["steps"], saved["pilot"])
             for saved, positions, velocities in zip(numbers["walkers"], arrays["positions"], arrays["velocities"], strict=True)
         ]
         return Progress(walkers, numbers["samples"], numbers["frames"])
@@ -164,7 +164,7 @@ class WindowFolder:
                 self._weights[i].append(frames[i], np.array(harvest.frame_weights, dtype="<f8"))
                 self._frames[i].append(frames[i], self._frames[i].records(harvest.frames))
                 frames[i] += len(harvest.frames)
-        saved = [{"chain": w.snapshot.numbers, "steps": w.steps, "pilot_error": w.pilot_error} for w in walkers]
+        saved = [{"chain": w.snapshot.numbers, "steps": w.steps, "pilot": w.pilot} for w in walkers]
         content = pack(
             FORMAT_VERSION,
             {"walkers": saved, "samples": samples, "frames": frames},

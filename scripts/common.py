@@ -1,0 +1,62 @@
+"""Systems and helpers that the scripts share."""
+
+from pathlib import Path
+
+import numpy as np
+import openmm
+from openmm import app, unit
+
+from omm_ghmc import Dihedral
+
+ROOT = Path(__file__).resolve().parent.parent
+SYSTEMS = ROOT / "systems"
+RESULTS = ROOT / "results"
+OPENMM_DATA = Path(app.__file__).parent / "data"
+PHI, PSI = Dihedral(4, 6, 8, 14, name="phi"), Dihedral(6, 8, 14, 16, name="psi")
+CIRCLE = np.arange(-180, 180, 15) * unit.degrees
+KT = (unit.MOLAR_GAS_CONSTANT_R * 300 * unit.kelvin).value_in_unit(unit.kilojoule_per_mole)
+
+
+def alanine(solvated: bool = False) -> tuple[app.Topology, openmm.System, unit.Quantity]:
+    pdb = app.PDBFile(str(SYSTEMS / "alanine-dipeptide/alanine-dipeptide.pdb"))
+    forcefield = app.ForceField("amber14-all.xml", "amber14/tip3p.xml")
+    modeller = app.Modeller(pdb.topology, pdb.positions)
+    if solvated:
+        modeller.addSolvent(forcefield, boxSize=openmm.Vec3(2.9, 2.9, 2.9))
+    system = forcefield.createSystem(modeller.topology, app.PME if solvated else app.NoCutoff, 0.9, app.HBonds)
+    return modeller.topology, system, modeller.positions
+
+
+def butane() -> tuple[app.Topology, openmm.System, unit.Quantity]:
+    pdb = app.PDBFile(str(SYSTEMS / "butane/butane.pdb"))
+    return pdb.topology, app.ForceField(str(SYSTEMS / "butane/butane.xml")).createSystem(pdb.topology), pdb.positions
+
+
+def butane_torsion(phi: np.ndarray) -> np.ndarray:
+    return 2.95188 * (1 + np.cos(phi)) - 0.566963 * (1 - np.cos(2 * phi)) + 6.57940 * (1 + np.cos(3 * phi))
+
+
+def free_water(atoms: int) -> tuple[app.Topology, openmm.System, np.ndarray]:
+    """Rigid waters on a lattice, with no forces."""
+    count, system = atoms // 3, openmm.System()
+    for i in range(0, 3 * count, 3):
+        for mass in (15.999, 1.008, 1.008):
+            system.addParticle(mass)
+        for a, b, length in ((0, 1, 0.09572), (0, 2, 0.09572), (1, 2, 0.15139)):
+            system.addConstraint(i + a, i + b, length)
+    side = int(np.ceil(count ** (1 / 3)))
+    sites = 0.31 * np.indices((side,) * 3).reshape(3, -1).T[:count]
+    shape = np.array([[0, 0, 0], [0.075695, 0.058588, 0], [-0.075695, 0.058588, 0]])
+    return app.Topology(), system, (sites[:, None] + shape).reshape(-1, 3)
+
+
+def reference(path: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A reference profile and its errors at the given values, in rad or nm."""
+    table = np.loadtxt(SYSTEMS / path, delimiter=",", skiprows=1)
+    points = np.radians(table[:, 0]) if "alanine" in path else table[:, 0]
+    return np.interp(values, points, table[:, 1]), np.interp(values, points, table[:, 2])
+
+
+def rms(a: np.ndarray, b: np.ndarray) -> float:
+    """With the constant offset removed."""
+    return float(np.std(a - b))
