@@ -62,7 +62,7 @@ class ForceReader:
         if self._has_sites:
             self._context.computeVirtualSites()
 
-    def evaluate(self, positions: Array, energy: bool, groups: int = ALL_GROUPS) -> float:
+    def evaluate(self, positions: Array, energy: int, groups: int = ALL_GROUPS) -> float:
         """Return the energy if asked, else 0. Non-finite positions can crash OpenMM, so never pass them."""
         self.place(positions)
         state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)

@@ -29,7 +29,9 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def write_error(path: Path, error: OSError) -> GHMCError:
-    return GHMCError(f"Cannot write {path}: {error.strerror or error}. What was saved before is intact; fix that and run again.")
+    return GHMCError(
+        f"Cannot write {path}: {error.strerror or error}. What was saved before is intact; fix that and run again."
+    )
 
 
 def pack(version: int, numbers: dict[str, Any], **arrays: Any) -> bytes:
@@ -53,4 +55,6 @@ def unpack(content: bytes, newest: int, name: object) -> tuple[dict[str, Any], d
 
 def check_version(version: Any, newest: int, name: object) -> None:
     if not isinstance(version, int) or not 1 <= version <= newest:
-        raise GHMCError(f"{name} has format version {version}, and this release reads up to {newest}. Upgrade omm_ghmc.")
+        raise GHMCError(
+            f"{name} has format version {version}, and this release reads up to {newest}. Upgrade omm_ghmc."
+        )

@@ -94,7 +94,9 @@ def sodium_chloride() -> None:
     modeller.delete(random.Random(1).sample(waters, len(waters) - 256))
     modeller.topology.setUnitCellDimensions(openmm.Vec3(1.98, 1.98, 1.98))
     system = forcefield.createSystem(modeller.topology, app.PME, 0.9 * unit.nanometer)
-    write("sodium-chloride/sodium-chloride.pdb", modeller.topology, relax(system, modeller.positions * (1.98 / 2.1), 5000))
+    write(
+        "sodium-chloride/sodium-chloride.pdb", modeller.topology, relax(system, modeller.positions * (1.98 / 2.1), 5000)
+    )
 
 
 def main() -> None:

@@ -74,7 +74,7 @@ def flags(workers: int) -> None:
     keywords = {"temperature": 300, "workers": workers}
     runs = [thermodynamic_integration(*alanine(), PSI, CIRCLE, steps=40_000, seed=s, **keywords) for s in range(10)]
     gaps = [rms(run.free_energy, reference(PSI_REFERENCE, run.values)[0]) for run in runs]
-    print(f"  psi: {sum(bool(run.warnings) for run in runs)} of 10 flagged; {min(gaps):.1f}-{max(gaps):.1f} kJ/mol RMS off")
+    print(f"  psi: {sum(bool(run.warnings) for run in runs)} of 10 flagged; {min(gaps):.1f}-{max(gaps):.1f} RMS off")
     torsion, values = Dihedral(0, 1, 2, 3), np.arange(-180, 180, 20) * unit.degrees
     runs = [thermodynamic_integration(*butane(), torsion, values, steps=20_000, seed=s, **keywords) for s in range(20)]
     coverage = np.mean([covered(run, butane_torsion(run.values)) for run in runs])
@@ -92,7 +92,9 @@ def coverage(workers: int) -> None:
     c = masses[0] * masses[2] / ((masses[0] + masses[1]) * (masses[1] + masses[2]))
     truth = -KT * np.log(np.sin(angles) * np.sqrt(1 - c * np.cos(angles) ** 2))
     runs = [
-        thermodynamic_integration(app.Topology(), system, start, Angle(0, 1, 2), angles, temperature=300, steps=20_000, seed=s)
+        thermodynamic_integration(
+            app.Topology(), system, start, Angle(0, 1, 2), angles, temperature=300, steps=20_000, seed=s
+        )
         for s in range(100)
     ]
     flagged = sum(bool(run.warnings) for run in runs)
@@ -107,7 +109,8 @@ def phi_coverage(workers: int) -> None:
     truth, errors = reference(PHI_REFERENCE, runs[0].values)
     gap = np.sqrt(np.mean([rms(run.free_energy, truth) ** 2 for run in runs]))
     print(f"  20 runs: coverage {np.mean([covered(run, truth, errors) for run in runs]):.1%}; {gap:.2f} kJ/mol RMS off")
-    print(f"  {sum(bool(run.warnings) for run in runs)} flagged; their mean is {rms(np.mean([r.free_energy for r in runs], 0), truth):.2f} off")
+    mean = np.mean([run.free_energy for run in runs], axis=0)
+    print(f"  {sum(bool(run.warnings) for run in runs)} flagged; their mean is {rms(mean, truth):.2f} off")
 
 
 CHECKS = {check.__name__: check for check in (phi, integrator, surface, sodium_chloride, flags, coverage, phi_coverage)}

@@ -43,11 +43,19 @@ def run(
 ) -> None:
     """Run a job, or resume or extend it."""
     job, directory = load_job(job_file), output or Path(f"{job_file.stem}-run")
-    keywords = job.keywords | {name: value for name, value in (("steps", steps), ("seed", seed)) if value is not None}
+    keywords: dict[str, Any] = job.keywords | {
+        name: value for name, value in (("steps", steps), ("seed", seed)) if value is not None
+    }
     if workers is None and not (scheduler or gpu):
         workers = _default_workers(job)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor, progress_bar() as progress:
-        keywords |= {"workers": workers, "executor": executor, "gpus": gpu or (), "window": window, "progress": progress}
+        keywords |= {
+            "workers": workers,
+            "executor": executor,
+            "gpus": gpu or (),
+            "window": window,
+            "progress": progress,
+        }
         profile = thermodynamic_integration(
             job.topology, job.system, job.start, job.coordinates, job.values, output=directory, **keywords
         )
@@ -99,7 +107,11 @@ def _stop(number: int, _: Any) -> None:
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    say(f"Warning: {message}" if issubclass(category, GHMCWarning) else f"{category.__name__}: {message}", "yellow", True)
+    say(
+        f"Warning: {message}" if issubclass(category, GHMCWarning) else f"{category.__name__}: {message}",
+        "yellow",
+        True,
+    )
 
 
 def main() -> None:

@@ -25,7 +25,9 @@ class ForceCoordinate(Coordinate):
         value_unit = None
         if hasattr(force, "getUnit"):
             declared = unit.Unit(dict(force.getUnit().iter_base_or_scaled_units()))
-            value_unit = (1 * declared).in_unit_system(unit.md_unit_system).unit if declared != unit.dimensionless else declared
+            value_unit = (
+                (1 * declared).in_unit_system(unit.md_unit_system).unit if declared != unit.dimensionless else declared
+            )
             bounds = force.getPeriodicBounds()
             if period is None and bounds is not None:
                 period = bounds[1] - bounds[0]
@@ -86,7 +88,7 @@ def _atoms_of(force: openmm.Force, count: int) -> list[int]:
     elif isinstance(force, openmm.RMSDForce | openmm.RGForce) and len(force.getParticles()):
         groups = [force.getParticles()]
     else:
-        groups = [range(count)]
+        groups = [list(range(count))]
     return sorted({atom for group in groups for atom in group})
 
 

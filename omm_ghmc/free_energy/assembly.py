@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..coordinates.label import Label
 from ..errors import GHMCError
 from ..sampling.statistics import Statistics
 from ..units import BOLTZMANN, Array
 from .diagnostics import Diagnostics
 from .estimates import Estimate, Series, estimate
-from ..coordinates.label import Label
 from .grid import Axis
 from .profile import Profile
 from .quadrature import Network, best_rule, rival_rule
@@ -19,7 +19,7 @@ from .quadrature import Network, best_rule, rival_rule
 Window = tuple[Sequence[float], list[Series]]  # its targets and its walkers
 
 
-def assemble(labels: list[Label], windows: list[Window], temperature: float, notes: Sequence[str] = ()) -> Profile:
+def assemble(labels: list[Label], windows: Sequence[Window], temperature: float, notes: Sequence[str] = ()) -> Profile:
     """F = ∫ ⟨λ⟩ dz - kT ln ⟨Z^(-1/2)⟩. Windows without samples are left out of a profile, and NaN on a surface."""
     kt = BOLTZMANN * temperature
     found = [(targets, estimate(walkers, kt)) for targets, walkers in windows]

@@ -66,7 +66,8 @@ class Diagnostics:
     def check_windows(self) -> None:
         disagreeing = self._flag(
             lambda window, estimate: self._significant(window, estimate.walker_gap),
-            f"Walkers disagree on the mean force at WINDOWS. The error bars are widened, but may be too small. {_HIDDEN}",
+            "Walkers disagree on the mean force at WINDOWS. The error bars are widened, but may still be too small. "
+            + _HIDDEN,
         )
         self._flag(
             lambda window, estimate: self._significant(window, estimate.drift),
@@ -115,8 +116,9 @@ class Diagnostics:
         bad = _beyond_chance(gaps, errors, len(gaps)) & (np.abs(gaps) > _COARSE * self.kt)
         if bad.any():
             self.warnings.append(
-                f"The grid is too coarse for the mean force after {self.names(sorted(set(np.array(starts)[bad])))}: two "
-                f"quadrature rules differ by {np.abs(gaps[bad]).max():.2f} kJ/mol over one interval. Add windows there."
+                f"The grid is too coarse for the mean force after {self.names(sorted(set(np.array(starts)[bad])))}: "
+                f"two quadrature rules differ by {np.abs(gaps[bad]).max():.2f} kJ/mol over one interval. "
+                "Add windows there."
             )
         for axis in self.axes:
             if axis.closed and len(axis) < _FEW_ROUND_A_CIRCLE:

@@ -67,9 +67,9 @@ def cutoff_notes(driver: Driver, axes: list[Axis]) -> list[str]:
             jump = _jump(force, coordinate, axis, model, driver.sampler.positions)
             if jump > _NOTICEABLE_JUMP * driver.settings.kt:
                 notes.append(
-                    f"Between {axis.label.show(axis.values[0])} and {axis.label.show(axis.values[-1])}, atoms cross the "
-                    f"nonbonded cutoff, where their energy jumps by about {jump:.2g} kJ/mol. The mean force cannot see "
-                    "that, so the profile lacks it. Use a switching function (switch_distance) or a longer cutoff."
+                    f"Between {axis.label.show(axis.values[0])} and {axis.label.show(axis.values[-1])}, atoms cross "
+                    f"the nonbonded cutoff, where their energy jumps by about {jump:.2g} kJ/mol. The mean force cannot "
+                    "see that, so the profile lacks it. Use a switching function (switch_distance) or a longer cutoff."
                 )
     return notes
 

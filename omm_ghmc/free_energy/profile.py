@@ -79,7 +79,7 @@ class Profile:
         if spans != other_spans:
             raise GHMCError("The difference between a point and a basin depends on the unit. Give two of one kind.")
         change = (up - down).ravel()
-        return second - first, float(np.sqrt(max(change @ self.covariance @ change, 0)))
+        return second - first, max(float(change @ self.covariance @ change), 0.0) ** 0.5
 
     def marginal(self, coordinate: int | str) -> "Profile":
         """The profile along one coordinate of a surface, by its index or name, with the other integrated out.

@@ -67,7 +67,11 @@ def advance(
 def pilot_noise(walkers: list[Walker]) -> float:
     """The error of one walker's pilot run. Their scatter shows slow motions that each alone would miss."""
     pilots = np.array([walker.pilot for walker in walkers if walker.pilot])
-    return float(np.sqrt(np.sum(np.mean(pilots[:, 1] ** 2, axis=0) + np.var(pilots[:, 0], axis=0)))) if len(pilots) else 0.0
+    return (
+        float(np.sqrt(np.sum(np.mean(pilots[:, 1] ** 2, axis=0) + np.var(pilots[:, 0], axis=0))))
+        if len(pilots)
+        else 0.0
+    )
 
 
 def release() -> None:
@@ -129,10 +133,14 @@ class Runner:
         equilibrate(driver, options.equilibration_steps, self.plan.settings.timestep is None, route)
         with sampler.off_the_record():
             pilot = estimate([Series.from_samples(sampler.sample(options.pilot_steps))], self.plan.settings.kt)
-        summary = [] if pilot is None else [pilot.means[:-1].tolist(), np.sqrt(pilot.covariance.diagonal()[:-1]).tolist()]
+        summary = (
+            [] if pilot is None else [pilot.means[:-1].tolist(), np.sqrt(pilot.covariance.diagonal()[:-1]).tolist()]
+        )
         return Walker(sampler.snapshot(), 0, summary)
 
-    def produce(self, window: Window, index: int, walker: Walker, goal: int, seconds: float, harvest: Harvest) -> Walker:
+    def produce(
+        self, window: Window, index: int, walker: Walker, goal: int, seconds: float, harvest: Harvest
+    ) -> Walker:
         driver, sampler, interval = self.driver, self.driver.sampler, self.plan.options.trajectory_interval
         deadline, done = time.monotonic() + seconds, walker.steps
         driver.restore(walker.snapshot)

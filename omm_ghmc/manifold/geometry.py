@@ -75,7 +75,9 @@ def factorize_products(constraints: Constraints, metric: Metric, left: Floats2D,
     for i in range(len(out)):
         out[i] = 0.0
     for i in range(len(products)):
-        out[products[i, 0]] += inverse_masses[products[i, 1]] * dot(row(left, products[i, 2]), row(right, products[i, 3]))
+        out[products[i, 0]] += inverse_masses[products[i, 1]] * dot(
+            row(left, products[i, 2]), row(right, products[i, 3])
+        )
     factorize(constraints.pattern, out)
 
 
@@ -131,7 +133,9 @@ def project_positions(constraints: Constraints, metric: Metric, origin: Point, x
 
 
 @kernel
-def project_core_velocities(constraints: Constraints, metric: Metric, point: Point, factors: Floats, v: Floats2D) -> None:
+def project_core_velocities(
+    constraints: Constraints, metric: Metric, point: Point, factors: Floats, v: Floats2D
+) -> None:
     """v ← v - M⁻¹ ∇ξ G⁻¹ ∇ξᵀ v, where `factors` are those of G in this metric."""
     slots, rates, gradient = constraints.slots, constraints.scratch.residuals, point.gradient
     for k in range(len(rates)):

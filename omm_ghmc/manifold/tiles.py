@@ -154,7 +154,9 @@ def project_tile_positions(
 
 
 @kernel
-def project_tile_velocities(tiles: Tiles, couplings: Floats2D, inverse_masses: Floats, q: Floats2D, v: Floats2D) -> None:
+def project_tile_velocities(
+    tiles: Tiles, couplings: Floats2D, inverse_masses: Floats, q: Floats2D, v: Floats2D
+) -> None:
     work = tiles.work
     for tile in range(len(couplings)):
         _gather(tiles, tile, q, _NORMALS, 1.0)
@@ -162,7 +164,9 @@ def project_tile_velocities(tiles: Tiles, couplings: Floats2D, inverse_masses: F
         _load_couplings(tiles, couplings[tile])
         for lane in range(LANES):
             d, u, c = _matrix(work, _NORMALS + lane), _matrix(work, _BONDS + lane), _matrix(work, _COUPLING + lane)
-            _put(work, _THETA + lane, _solve(_jacobian(c, d, d), (-dot(d[0], u[0]), -dot(d[1], u[1]), -dot(d[2], u[2]))))
+            _put(
+                work, _THETA + lane, _solve(_jacobian(c, d, d), (-dot(d[0], u[0]), -dot(d[1], u[1]), -dot(d[2], u[2])))
+            )
         _scatter(tiles, tile, inverse_masses, v)
 
 

@@ -104,6 +104,9 @@ def run(chain: Chain, rng: Generator, samples: Floats2D) -> int:
         outcome = _transition(chain, rng, sample)
         if len(sample):
             sample[STEPS], sample[OUTCOME] = chain.length, outcome
+        tracer = chain.tracer
+        if len(tracer.values):
+            evaluate(tracer.coordinates, chain.current.point.positions, tracer.values[done], tracer.gradient)
         chain.counts[outcome] += 1
         chain.pending -= chain.length
         chain.length = len(chain.stages) * (chain.shortest + int(rng.random() * (chain.longest - chain.shortest + 1)))

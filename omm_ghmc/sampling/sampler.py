@@ -15,7 +15,7 @@ from ..units import Array
 from .ghmc import run
 from .observer import FORCES, OBSERVATION, observe
 from .settings import SPLITTINGS, Settings
-from .state import Chain, Observer, Outcome, Phase, Potential, Refresh, Thermostat, Walls
+from .state import Chain, Observer, Outcome, Phase, Potential, Refresh, Thermostat, Tracer, Walls
 from .statistics import Statistics
 
 _REFRESH = {"lie-trotter": Refresh.LIE_TROTTER, "hmc": Refresh.FULL, "random-walk": Refresh.FULL}
@@ -95,6 +95,7 @@ class Sampler:
                 at_start=np.zeros(width),
                 at_step=np.zeros(width),
             ),
+            tracer=Tracer(walls, np.zeros((0, 0)), np.zeros((0, 3))),
             timestep=settings.timestep or _UNTUNED_TIMESTEP,
             stages=settings.stages,
             shortest=settings.length_range[0],
@@ -112,6 +113,7 @@ class Sampler:
         self.current, self.point = phases[0], phases[0].point
         self.positions, self.velocities = self.point.positions, self.current.velocities
         self._unobserved = np.zeros((_BATCH, 0))
+        self._traced: list[Array] = []
         self.restart(None)
 
     def restart(self, seed: Any) -> None:
@@ -147,7 +149,18 @@ class Sampler:
     def advance(self, steps: int) -> None:
         self.chain.pending += steps
         while self.chain.pending >= self.chain.length:
-            run(self.chain, self.rng, self._unobserved)
+            done = run(self.chain, self.rng, self._unobserved)
+            if len(self.chain.tracer.values):
+                self._traced.append(self.chain.tracer.values[:done].copy())
+
+    @contextmanager
+    def tracing(self, coordinates: CoordinateSet) -> Iterator[list[Array]]:
+        """In here, `advance` adds the coordinates' values after each proposal to the list that is yielded."""
+        values, gradient = np.zeros((_BATCH, len(coordinates))), np.zeros((len(coordinates.table.slot_atoms), 3))
+        self._traced = [values[:0]]
+        with self.overriding(tracer=Tracer(coordinates.table, values, gradient)):
+            yield self._traced
+        self._traced = []
 
     def sample(self, steps: int) -> Array:
         """Advance, and return a row of samples for each proposal that ran."""

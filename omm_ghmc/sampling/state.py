@@ -56,6 +56,13 @@ class Walls:
 
 
 @record
+class Tracer:
+    coordinates: CoordinateTable
+    values: Floats2D  # a row for each proposal of a batch; no rows when nothing is traced
+    gradient: Floats2D
+
+
+@record
 class Observer:
     physical: Metric
     reweighting: int  # whether the chain runs with other masses than the physical ones
@@ -75,6 +82,7 @@ class Chain:
     thermostat: Thermostat
     walls: Walls
     observer: Observer
+    tracer: Tracer
     timestep: float
     stages: Floats2D  # of the splitting: kick, drift, kick, in time steps
     shortest: int  # proposal lengths, in rounds of stages

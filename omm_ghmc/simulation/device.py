@@ -23,7 +23,10 @@ class DeviceSampler:
 
     def __init__(self, driver: Driver, seed: int, make_context: Callable[[openmm.System, Any], openmm.Context]) -> None:
         self._driver, system = driver, copy.deepcopy(driver.model.system)
-        keywords = asdict(driver.settings) | {"timestep": 0.001, "temperature": driver.settings.temperature * unit.kelvin}
+        keywords = asdict(driver.settings) | {
+            "timestep": 0.001,
+            "temperature": driver.settings.temperature * unit.kelvin,
+        }
         for name in ("newton_tolerance", "reverse_tolerance"):
             if keywords[name] == getattr(Settings, name):  # the driver's default; the integrator has its own
                 del keywords[name]

@@ -53,7 +53,9 @@ class Driver:
     def _potential(self) -> PotentialFunction:
         positions, evaluate, groups = np.zeros_like(self.reader.forces), self.reader.evaluate, self._groups
         if self.settings.proposal_force_groups is None:
-            return PotentialFunction(lambda energy: evaluate(positions, energy, groups[0]), positions, self.reader.forces)
+            return PotentialFunction(
+                lambda energy: evaluate(positions, energy, groups[0]), positions, self.reader.forces
+            )
         cheap, forces = group_mask(self.settings.proposal_force_groups), self.reader.forces
 
         def with_cheap_forces(with_energy: int) -> float:
@@ -98,7 +100,9 @@ class Driver:
         self._stored = positions, velocities
         if None in self.targets:
             values = self.coordinates.values(sampler.positions).tolist()
-            self.set_targets([value if target is None else target for target, value in zip(self.targets, values, strict=True)])
+            self.set_targets(
+                [value if target is None else target for target, value in zip(self.targets, values, strict=True)]
+            )
         return moved
 
     def store(self) -> None:

@@ -59,7 +59,9 @@ def relieve(driver: Driver) -> None:
     far_off = (np.abs(driver.manifold.bond_errors(driver.sampler.positions)) > 0.25 * driver.model.lengths).any()
     if far_off or _is_violent(driver):
         if not math.isfinite(driver.full_potential()):
-            raise GHMCError("The energy at the start is not finite. Look for atoms on top of each other, and part them.")
+            raise GHMCError(
+                "The energy at the start is not finite. Look for atoms on top of each other, and part them."
+            )
         driver.store()
         try:
             openmm.LocalEnergyMinimizer.minimize(driver.context, 100, 200)

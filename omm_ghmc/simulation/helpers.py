@@ -56,12 +56,16 @@ def add_helpers(model: Model, coordinates: Sequence[Coordinate]) -> Helpers:
     makers += [partial(_bond_check, model), _probe]
     existing = {force.getName(): force.getForceGroup() for force in model.system.getForces()}
     taken = {force.getForceGroup() for force in model.system.getForces()}
-    taken |= {f.getReciprocalSpaceForceGroup() for f in model.system.getForces() if isinstance(f, openmm.NonbondedForce)}
+    taken |= {
+        f.getReciprocalSpaceForceGroup() for f in model.system.getForces() if isinstance(f, openmm.NonbondedForce)
+    }
     free = sorted(set(range(1, 32)) - taken)
     digests = (hashlib.sha256(openmm.XmlSerializer.serialize(make("switch")).encode()) for make in makers)
     switches = [f"ghmc_{digest.hexdigest()[:12]}" for digest in digests]
     if len(set(switches) - existing.keys()) > len(free):
-        raise GHMCError("The System has too few unused force groups for GHMCIntegrator. Free some, or use GHMCSimulation.")
+        raise GHMCError(
+            "The System has too few unused force groups for GHMCIntegrator. Free some, or use GHMCSimulation."
+        )
     for switch, make in zip(switches, makers, strict=True):
         if switch not in existing:
             force, existing[switch] = make(switch), free.pop()

@@ -64,14 +64,16 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         self.setRandomNumberSeed(0 if self._seed is None else self._seed % (2**31 - 1) + 1)
         hidden = {helper.group for helper in [*helpers.coordinates, helpers.bonds, helpers.probe]}
         self.setIntegrationForceGroups(group_mask(set(range(32)) - hidden))
-        chosen = {"newton_tolerance", "reverse_tolerance"} & {name for name, value in sampler.items() if value is not None}
+        chosen = {"newton_tolerance", "reverse_tolerance"} & {
+            name for name, value in sampler.items() if value is not None
+        }
         tolerances = {name: getattr(settings, name) for name in chosen}
         if "newton_tolerance" in tolerances:
             tolerances.setdefault("reverse_tolerance", max(100 * settings.newton_tolerance, 1e-7))
         program = Program(self, settings, helpers, [coordinate.period for coordinate in coordinates], tolerances)
         # The mark shows whether the variables are still ours: see _recover. It is small enough for single precision.
         program.declare("mark", 1 + zlib.crc32(repr((coordinates, targets)).encode()) % 2**23)
-        program.declare("freedom", 3 * np.count_nonzero(model.masses) - len(model.bonds) - len(coordinates))
+        program.declare("freedom", 3 * int(np.count_nonzero(model.masses)) - len(model.bonds) - len(coordinates))
         program.declare("untuned", settings.timestep is None)
         for k, target in enumerate(targets):
             program.declare(f"target{k}", target or 0.0)

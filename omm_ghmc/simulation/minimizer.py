@@ -50,7 +50,7 @@ def _descend(driver: Driver, tolerance: float, iterations: int, reporter: Any) -
         for _ in range(25):
             trial = point.positions + direction
             lower = driver.full_potential(trial) if manifold.project(metric, point, trial) else np.inf
-            if lower < energy + 1e-4 * min(np.vdot(gradient, direction), 0):
+            if lower < energy + 1e-4 * min(float(np.vdot(gradient, direction)), 0.0):
                 break
             direction /= 2
         else:
@@ -64,7 +64,12 @@ def _descend(driver: Driver, tolerance: float, iterations: int, reporter: Any) -
         if np.vdot(step, gradient - before) > 0:
             history.append((step, gradient - before))
         if reporter is not None:
-            details = {"system energy": energy, "restraint energy": 0, "restraint strength": 0, "max constraint error": 0}
+            details = {
+                "system energy": energy,
+                "restraint energy": 0,
+                "restraint strength": 0,
+                "max constraint error": 0,
+            }
             if reporter.report(iteration, trial.ravel().tolist(), gradient.ravel().tolist(), details):
                 break
     manifold.linearize(driver.sampler.metric, point)

@@ -140,7 +140,9 @@ class Program:
             self.let(helper.switch, 1)
 
         rate = f"{settings.friction!r}*length*dt"
-        alpha = {"ghmc": f"((4 - {rate}) / (4 + {rate}))^2", "lie-trotter": f"exp(-{rate})", "hmc": "0"}[settings.scheme]
+        alpha = {"ghmc": f"((4 - {rate}) / (4 + {rate}))^2", "lie-trotter": f"exp(-{rate})", "hmc": "0"}[
+            settings.scheme
+        ]
         self.sum("kinetic", "m*v*v/2")
         self.let("alpha", f"select(kinetic, {alpha}, 0)")
         self.each("u", f"alpha*v + sqrt((1 - alpha^2) * {settings.kt!r} / m) * gaussian")

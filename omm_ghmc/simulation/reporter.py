@@ -20,7 +20,9 @@ from .simulation import GHMCSimulation
 
 FORMAT_VERSION = 1
 PREFIX = "# omm_ghmc constraint log "
-_MEANING = "force is lambda, whose mean is +dF_rigid/dz in kJ/mol per unit; weight is Z^(-1/2); counts are since the last row"
+_MEANING = (
+    "force is lambda, whose mean is +dF_rigid/dz in kJ/mol per unit; weight is Z^(-1/2); counts are since the last row"
+)
 
 
 class ConstraintReporter:
@@ -42,7 +44,11 @@ class ConstraintReporter:
         if self._before is None:
             self._begin(_driver_of(simulation))
             self._before = _statistics_of(simulation)
-        return {"steps": self._interval - simulation.currentStep % self._interval, "periodic": False, "include": ["forces"]}
+        return {
+            "steps": self._interval - simulation.currentStep % self._interval,
+            "periodic": False,
+            "include": ["forces"],
+        }
 
     def _begin(self, driver: Driver) -> None:
         coordinates = driver.coordinates.coordinates

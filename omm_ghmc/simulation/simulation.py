@@ -11,6 +11,7 @@ from openmm import app, unit
 
 from .. import units
 from ..coordinates.base import Coordinate
+from ..coordinates.table import CoordinateSet
 from ..errors import GHMCError
 from ..sampling.settings import Settings, check_keywords
 from ..sampling.statistics import Statistics
@@ -103,6 +104,14 @@ class GHMCSimulation(app.Simulation):
             stretch = min([end - self.currentStep, *(wait for wait in waits if wait > 0)])
             with self.integrator.all_at_once(stretch):
                 super().step(stretch)
+
+    def trace(self, coordinates: Any, steps: int) -> Array:
+        """`step`, returning the value of a coordinate, or a row for a list of them, after every proposal."""
+        listed, particles = isinstance(coordinates, list | tuple), self._driver.model.particles
+        particles.parameters.update(self.context.getParameters())
+        with self._driver.sampler.tracing(CoordinateSet(coordinates if listed else [coordinates], particles)) as parts:
+            self.step(steps)
+        return np.vstack(parts)[:, slice(None) if listed else 0]
 
     def runForClockTime(self, *arguments: Any, **keywords: Any) -> None:
         self._correct_mdtraj_temperatures()

@@ -25,7 +25,9 @@ def rebuild(description: dict[str, Any]) -> app.Topology:
         chain = topology.addChain(chain_id)
         for residue_name, residue_id, members in residues:
             residue = topology.addResidue(residue_name, chain, residue_id)
-            atoms += [topology.addAtom(name, symbol and app.Element.getBySymbol(symbol), residue) for name, symbol in members]
+            atoms += [
+                topology.addAtom(name, symbol and app.Element.getBySymbol(symbol), residue) for name, symbol in members
+            ]
     for i, j in description["bonds"]:
         topology.addBond(atoms[i], atoms[j])
     return topology

@@ -18,4 +18,6 @@ class AcceptanceWatch:
         recent, self._before, self._batch = statistics - self._before, statistics, 500
         if recent.acceptance < _ALMOST_NOTHING:
             self._warned = True
-            warn(f"Only {recent.accepted} of the last {recent.proposals} proposals were accepted: {recent._main_cause()}")
+            warn(
+                f"Only {recent.accepted} of the last {recent.proposals} proposals were accepted: {recent._main_cause()}"
+            )

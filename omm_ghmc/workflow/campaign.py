@@ -28,9 +28,20 @@ class Campaign:
     """Runs the windows with the given numbers. `failures` then holds the error of each one that failed."""
 
     def __init__(
-        self, directory: RunDirectory, manifest: Manifest, plan: Plan, numbers: list[int], report: ProgressCallback | None
+        self,
+        directory: RunDirectory,
+        manifest: Manifest,
+        plan: Plan,
+        numbers: list[int],
+        report: ProgressCallback | None,
     ) -> None:
-        self._directory, self.manifest, self._plan, self._numbers, self._report = directory, manifest, plan, numbers, report
+        self._directory, self.manifest, self._plan, self._numbers, self._report = (
+            directory,
+            manifest,
+            plan,
+            numbers,
+            report,
+        )
         self.failures: dict[int, BaseException] = {}
         self._began, self._crashes = time.monotonic(), Counter[int]()
         self._done: dict[int, int] = {}

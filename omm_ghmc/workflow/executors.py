@@ -44,7 +44,9 @@ class LocalWorkers(Executor):
     def __init__(self, count: int, gpus: Sequence[int]) -> None:
         threads = str(max(1, available_cores() // count))
         shared = dict.fromkeys(_THREAD_VARIABLES, threads)
-        self._environments = [shared | ({DEVICE_VARIABLE: str(gpus[i % len(gpus)])} if gpus else {}) for i in range(count)]
+        self._environments = [
+            shared | ({DEVICE_VARIABLE: str(gpus[i % len(gpus)])} if gpus else {}) for i in range(count)
+        ]
         self._pools: list[Any] = [self._start(i) for i in range(count)]
         self._tasks: list[Future[Any] | None] = [None] * count
 
@@ -90,6 +92,8 @@ def dask_executor(address: str) -> Iterator[Executor]:
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise GHMCError(f"Cannot reach a Dask scheduler at {address}: {error}. Start one, or check the address.") from None
+        raise GHMCError(
+            f"Cannot reach a Dask scheduler at {address}: {error}. Start one, or check the address."
+        ) from None
     with client:
         yield client.get_executor(pure=False)

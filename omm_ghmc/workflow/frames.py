@@ -12,9 +12,9 @@ from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
 from ..errors import GHMCError
 from ..free_energy.grid import Axis
-from ..states import box_of
 from ..simulation.model import Model
 from ..simulation.topology import rebuild
+from ..states import box_of
 from ..units import Array
 from .results import Results
 from .run_directory import RunDirectory
@@ -55,8 +55,12 @@ def load_trajectory(
             parts[index] = positions, table[:, 0], probability * table[:, 1] / table[:, 1].sum()
     if not parts:
         raise GHMCError(f"Window {window} has no samples yet. Let the run go on.")
-    positions, steps, weights = (np.concatenate(column) for column in zip(*(parts[i] for i in sorted(parts)), strict=True))
-    trajectory = mdtraj.Trajectory(positions, mdtraj.Topology.from_openmm(rebuild(results.directory.inputs.topology)), steps)
+    positions, steps, weights = (
+        np.concatenate(column) for column in zip(*(parts[i] for i in sorted(parts)), strict=True)
+    )
+    trajectory = mdtraj.Trajectory(
+        positions, mdtraj.Topology.from_openmm(rebuild(results.directory.inputs.topology)), steps
+    )
     if np.any(manifest.box):
         trajectory.unitcell_vectors = np.tile(manifest.box, (len(positions), 1, 1))
     return trajectory, weights / weights.sum()

@@ -65,7 +65,9 @@ def thermodynamic_integration(
     with ExitStack() as stack:
         directory = RunDirectory(output or stack.enter_context(tempfile.TemporaryDirectory()))
         model = Model(topology, system)
-        inputs = read_inputs(model, topology, directory.inputs.positions if _resumes(positions, directory) else positions)
+        inputs = read_inputs(
+            model, topology, directory.inputs.positions if _resumes(positions, directory) else positions
+        )
         if _resumes(positions, directory):
             inputs = replace(directory.inputs, system=inputs.system)
         keywords = {"temperature": temperature, "timestep": timestep, **options}

@@ -75,7 +75,9 @@ class Selector:
             atoms = topology.select(point).tolist()
         except Exception as error:  # mdtraj's parser raises all kinds
             reason = (str(error) or type(error).__name__).splitlines()[0][:120]
-            raise GHMCError(f"{point[:200]!r} is not an mdtraj selection such as 'resid 1 and name CA': {reason}") from None
+            raise GHMCError(
+                f"{point[:200]!r} is not an mdtraj selection such as 'resid 1 and name CA': {reason}"
+            ) from None
         if not atoms:
             residues = ", ".join(list(dict.fromkeys(residue.name for residue in topology.residues))[:25])
             raise GHMCError(f"The selection {point!r} matches no atom. Names are case-sensitive; residues: {residues}.")
@@ -99,7 +101,9 @@ def _coordinate(section: CoordinateSection, selector: Selector, folder: Path) ->
     if section.force is not None:
         return ForceCoordinate(read_xml(locate(folder, section.force), openmm.Force), period, name=section.name)
     if section.expression is not None:
-        return Expression(section.expression, list(map(selector.point, section.points or ())), period, name=section.name)
+        return Expression(
+            section.expression, list(map(selector.point, section.points or ())), period, name=section.name
+        )
     (kind, count), points = _NAMED[kinds[0]], getattr(section, kinds[0])
     if len(points) != count:
         raise GHMCError(f"{kinds[0]} takes {count} points, not {len(points)}. A group of atoms is a list of its own.")

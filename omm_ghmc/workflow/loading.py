@@ -182,7 +182,9 @@ def _options(section: SystemSection, box: Any) -> dict[str, Any]:
     if method == "NoCutoff" and (section.nonbonded_cutoff is not None or section.switch_distance is not None):
         raise GHMCError("A cutoff is given, but nonbonded_method is NoCutoff, the default without a box. Set it.")
     constraints = choice(section.constraints or "None", ("None", "HBonds", "AllBonds", "HAngles"), "constraints")
-    solvent = section.implicit_solvent and choice(section.implicit_solvent, ("HCT", "OBC1", "OBC2", "GBn", "GBn2"), "implicit_solvent")
+    solvent = section.implicit_solvent and choice(
+        section.implicit_solvent, ("HCT", "OBC1", "OBC2", "GBn", "GBn2"), "implicit_solvent"
+    )
     options = {
         "nonbondedMethod": getattr(app, method),
         "constraints": getattr(app, constraints, None),

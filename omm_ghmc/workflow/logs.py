@@ -81,7 +81,9 @@ def _read(path: Path) -> tuple[dict[str, Any], Array]:
         check_version(about.get("format_version"), FORMAT_VERSION, path)
         width = len(lines[1].split(","))
         # A last line that a kill cut short has too few columns.
-        complete = [line for line in lines[2:-1] if line.strip()] + [lines[-1]] * (len(lines[-1].split(",")) == width and not lines[-1].endswith(","))
+        complete = [line for line in lines[2:-1] if line.strip()] + [lines[-1]] * (
+            len(lines[-1].split(",")) == width and not lines[-1].endswith(",")
+        )
         rows = np.array([line.split(",") for line in complete], dtype=float).reshape(len(complete), width)
         return about, units.to_array(rows, None, str(path))
     except ValueError as error:

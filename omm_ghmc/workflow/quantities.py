@@ -47,4 +47,6 @@ def parse_quantity(value: Any, example: str) -> unit.Quantity:
         hint = "Give temperatures in K." if parts[2] in ("°c", "c", "celsius") else suggestion(parts[2], _UNITS)
         raise GHMCError(f"{value!r} has the unknown unit '{found[2]}'. {hint}")
     power = int(parts[3] or 1) * (-1 if parts[1] else 1)
-    return unit.Quantity(float(found[1].replace("_", "")), _KNOWN[parts[2]] if power == 1 else _KNOWN[parts[2]] ** power)
+    return unit.Quantity(
+        float(found[1].replace("_", "")), _KNOWN[parts[2]] if power == 1 else _KNOWN[parts[2]] ** power
+    )

@@ -43,7 +43,10 @@ def report_html(results: "Results", free_energy_plot: bytes) -> str:
     verdict = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in profile.warnings)
     closure = "Round the circle, the mean force integrates to {:.2f} ± {:.2f} kJ/mol; the exact value is 0."
     settings = {"steps": manifest.steps, **asdict(manifest.settings), **asdict(manifest.options), **manifest.versions}
-    settings |= {"timestep": manifest.settings.timestep or "auto", **dict(zip(profile.names, manifest.coordinates, strict=True))}
+    settings |= {
+        "timestep": manifest.settings.timestep or "auto",
+        **dict(zip(profile.names, manifest.coordinates, strict=True)),
+    }
     table, totals = columns(profile), asdict(profile.statistics)
     windows = [
         (window.number, manifest.show(window), steps, ", ".join(f"{1000 * step:.3g}" for step in timesteps))

@@ -12,10 +12,10 @@ from openmm import unit
 
 from .. import units
 from ..coordinates.base import Coordinate
+from ..coordinates.label import Label
 from ..errors import GHMCError, choice
 from ..free_energy import defaults
 from ..free_energy.diagnostics import BIASED
-from ..coordinates.label import Label
 from ..free_energy.grid import SAME, Axis, check_window_count
 from ..free_energy.plan import Inputs, Options, Window
 from ..free_energy.preflight import check_reachable, cutoff_notes, geometry_driver
@@ -54,7 +54,7 @@ def read_grid(coordinate: Any, values: Any) -> tuple[list[Coordinate], list[Axis
         raise GHMCError(f"coordinate must be one coordinate, such as Distance(0, 1), or a list of two: {coordinate!r}.")
     if listed and not (hasattr(values, "__len__") and len(values) == len(coordinates)):
         raise GHMCError(f"values must be a list of {len(coordinates)} lists, one for each coordinate.")
-    axes = []
+    axes: list[Axis] = []
     for item, wanted in zip(coordinates, values if listed else [values], strict=True):
         check_window_count(len(wanted) if isinstance(wanted, list | range | np.ndarray) else 1)
         numbers = item._convert(wanted)
@@ -73,9 +73,18 @@ class Request:
     """`manifest` describes the run as if it were new, with no windows yet. `given` names what the user chose."""
 
     def __init__(
-        self, model: Model, inputs: Inputs, coordinate: Any, values: Any, steps: Any, keywords: dict[str, Any], remote: bool
+        self,
+        model: Model,
+        inputs: Inputs,
+        coordinate: Any,
+        values: Any,
+        steps: Any,
+        keywords: dict[str, Any],
+        remote: bool,
     ) -> None:
-        check_keywords(keywords, [*OPTIONS, *SAMPLER, "inequalities", "output", "workers", "executor", "window", "gpus"])
+        check_keywords(
+            keywords, [*OPTIONS, *SAMPLER, "inequalities", "output", "workers", "executor", "window", "gpus"]
+        )
         check_system(model)
         chosen = {name: value for name, value in keywords.items() if value is not None}
         self.given = {name for name, value in chosen.items() if name == "timestep" or not _is_auto(value)}
@@ -111,7 +120,9 @@ class Request:
             seed=count("seed", secrets.randbelow(2**31)),
             walkers=walkers,
             equilibration_steps=count("equilibration_steps", defaults.equilibration_steps(steps // walkers)),
-            trajectory_interval=count("trajectory_interval", max(steps // defaults.FRAMES, settings.steps_per_proposal)),
+            trajectory_interval=count(
+                "trajectory_interval", max(steps // defaults.FRAMES, settings.steps_per_proposal)
+            ),
             allocation=allocation,
             pilot_steps=defaults.pilot_steps(steps // walkers) if allocation == "pilot" else 0,
             sampling_masses=self._masses(chosen.get("sampling_masses")),

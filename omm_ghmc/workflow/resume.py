@@ -16,7 +16,9 @@ _FREE_PROPERTIES = {"Threads", "DeviceIndex", "OpenCLPlatformIndex", "TempDirect
 _FREE_ATTRIBUTES = {"openmmVersion", "randomSeed"}
 
 
-def check_same_run(directory: RunDirectory, stored: Manifest, wanted: Manifest, inputs: Inputs, given: set[str]) -> None:
+def check_same_run(
+    directory: RunDirectory, stored: Manifest, wanted: Manifest, inputs: Inputs, given: set[str]
+) -> None:
     """Refuse any difference in the system, the coordinates, or a keyword among those `given`."""
     before, now = _keywords(stored), _keywords(wanted)
     differences = [
@@ -25,7 +27,9 @@ def check_same_run(directory: RunDirectory, stored: Manifest, wanted: Manifest, 
         if not _equal(before[name], now[name])
     ]
     if stored.coordinates != wanted.coordinates:
-        differences.append(f"the coordinates were {_brief(stored.coordinates)} and are now {_brief(wanted.coordinates)}")
+        differences.append(
+            f"the coordinates were {_brief(stored.coordinates)} and are now {_brief(wanted.coordinates)}"
+        )
     differences += _input_differences(directory.inputs, inputs, periodic=bool(np.any(stored.box)))
     if not differences and not np.allclose(stored.start_values, wanted.start_values, rtol=1e-8):
         differences.append("a coordinate's function gives another value at the start than it did")
@@ -38,7 +42,9 @@ def check_same_run(directory: RunDirectory, stored: Manifest, wanted: Manifest, 
 
 def _keywords(manifest: Manifest) -> dict[str, Any]:
     keywords = asdict(manifest.settings) | asdict(manifest.options)
-    properties = {name: value for name, value in keywords["platform_properties"].items() if name not in _FREE_PROPERTIES}
+    properties = {
+        name: value for name, value in keywords["platform_properties"].items() if name not in _FREE_PROPERTIES
+    }
     return keywords | {"timestep": keywords["timestep"] or "auto", "platform_properties": properties}
 
 

@@ -14,8 +14,8 @@ import filelock
 import numpy as np
 from openmm import app
 
-from ..errors import GHMCError
 from ..coordinates.label import Label
+from ..errors import GHMCError
 from ..free_energy.plan import Inputs, Options, Window
 from ..free_energy.walkers import Harvest, Walker
 from ..sampling.observer import FORCES, OBSERVATION
@@ -112,12 +112,16 @@ class RunDirectory:
             raise GHMCError(f"{path} is damaged ({error}). Restore it from a copy.") from None
 
     def write_manifest(self, manifest: Manifest) -> None:
-        write_atomically(self.path / _MANIFEST, json.dumps({"format_version": FORMAT_VERSION, **asdict(manifest)}, indent=1))
+        write_atomically(
+            self.path / _MANIFEST, json.dumps({"format_version": FORMAT_VERSION, **asdict(manifest)}, indent=1)
+        )
 
     def write_inputs(self, inputs: Inputs, periodic: bool) -> None:
         numbers = {"topology": inputs.topology, "parameters": inputs.parameters}
         write_atomically(self.path / "system.xml", inputs.system)
-        write_atomically(self.path / "start.npz", pack(FORMAT_VERSION, numbers, positions=inputs.positions, box=inputs.box))
+        write_atomically(
+            self.path / "start.npz", pack(FORMAT_VERSION, numbers, positions=inputs.positions, box=inputs.box)
+        )
         topology, text = rebuild(inputs.topology), io.StringIO()
         topology.setPeriodicBoxVectors(inputs.box.tolist() if periodic else None)
         app.PDBFile.writeFile(topology, 10 * inputs.positions, text)
@@ -137,7 +141,9 @@ class WindowFolder:
         self.path, self._checkpoint = path, path / "checkpoint.npz"
         names = [f"walker-{i}" for i in range(manifest.options.walkers)]
         box, interval = np.array(manifest.box), manifest.options.trajectory_interval
-        self._samples = [Table(path / f"{name}-samples.npy", OBSERVATION + FORCES + len(manifest.labels)) for name in names]
+        self._samples = [
+            Table(path / f"{name}-samples.npy", OBSERVATION + FORCES + len(manifest.labels)) for name in names
+        ]
         self._weights = [Table(path / f"{name}-weights.npy", 2) for name in names]
         self._frames = [Trajectory(path / f"{name}.dcd", manifest.atoms, box, interval) for name in names]
 
@@ -147,7 +153,9 @@ class WindowFolder:
         numbers, arrays = unpack(_read(self._checkpoint), FORMAT_VERSION, self._checkpoint)
         walkers = [
             Walker(Snapshot(positions, velocities, saved["chain"]), saved["steps"], saved["pilot"])
-            for saved, positions, velocities in zip(numbers["walkers"], arrays["positions"], arrays["velocities"], strict=True)
+            for saved, positions, velocities in zip(
+                numbers["walkers"], arrays["positions"], arrays["velocities"], strict=True
+            )
         ]
         return Progress(walkers, numbers["samples"], numbers["frames"])
 

@@ -136,7 +136,11 @@ class JobFile(_Section):
     ]
 
 
-_HOMES: dict[str, type[_Section]] = {"system": SystemSection, "sampling": SamplingSection, "[coordinate]": CoordinateSection}
+_HOMES: dict[str, type[_Section]] = {
+    "system": SystemSection,
+    "sampling": SamplingSection,
+    "[coordinate]": CoordinateSection,
+}
 
 
 def read_job_file(path: Path) -> JobFile:

@@ -28,7 +28,10 @@ def columns(profile: Profile) -> dict[str, Array]:
         z = "z" if len(axes) == 1 else f"z{k + 1}"
         for name, values in (("", profile.mean_force), ("_error", profile.mean_force_error)):
             table[f"mean_force_plus_dFrigid_d{z}{name}_{per}"] = values.reshape(-1, len(axes))[:, k]
-    table["fixman_term_kj_per_mol"], table["fixman_term_error_kj_per_mol"] = profile.fixman_term, profile.fixman_term_error
+    table["fixman_term_kj_per_mol"], table["fixman_term_error_kj_per_mol"] = (
+        profile.fixman_term,
+        profile.fixman_term_error,
+    )
     if len(axes) == 1 and axes[0].label.is_distance:
         name = "free_energy_plus_2kT_ln_r"
         table[f"{name}_kj_per_mol"], table[f"{name}_error_kj_per_mol"] = profile.jacobian_corrected()

@@ -1,0 +1,46 @@
+"""Set up .venv in the checkout if need be, then run omm-ghmc or the tests in it. Needs only Python 3.11 or later.
+
+python3 scripts/bootstrap.py run JOB.toml    # or any other arguments of omm-ghmc
+python3 scripts/bootstrap.py test            # further arguments go to pytest
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = str(ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
+
+
+def install(extras: str) -> None:
+    requirements = (ROOT / "pyproject.toml").read_bytes() + f"{ROOT}{extras}".encode()
+    receipt = ENVIRONMENT / f"installed-{hashlib.sha256(requirements).hexdigest()[:12]}"
+    if not receipt.exists():
+        print(f"Installing into {ENVIRONMENT}", file=sys.stderr)
+        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+        if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".{extras}"], cwd=ROOT):
+            sys.exit("The installation failed; pip's message is above.")
+        receipt.touch()
+
+
+def main() -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("omm_ghmc needs Python 3.11 or later.")
+    if sys.argv[1:2] == ["test"]:
+        install("[test]")
+        os.chdir(ROOT)
+        command = [PYTHON, "-m", "pytest", "--numprocesses", "2", *sys.argv[2:]]
+    else:
+        install("")
+        command = [PYTHON, "-m", "omm_ghmc", *sys.argv[1:]]
+    if os.name == "nt":
+        sys.exit(subprocess.call(command))
+    os.execv(PYTHON, command)
+
+
+if __name__ == "__main__":
+    main()

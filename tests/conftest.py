@@ -1,0 +1,5 @@
+import os
+
+# Tests run side by side, and one thread makes the CPU platform repeatable.
+os.environ.setdefault("OPENMM_CPU_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
