@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline
 
 from omm_ghmc import Dihedral, thermodynamic_integration
 
-STEPS, SEEDS = 40_000, 12
+STEPS, SEEDS = 40_000, 8
 CENTRES = CIRCLE.value_in_unit(unit.radian)
 REFERENCE = "alanine-dipeptide/phi-reference.csv"
 # Spring constant in kJ/mol/rad², and time step in ps. A spring under 400 leaves the top of the barrier unsampled.

@@ -75,10 +75,11 @@ def flags(workers: int) -> None:
     runs = [thermodynamic_integration(*alanine(), PSI, CIRCLE, steps=40_000, seed=s, **keywords) for s in range(10)]
     gaps = [rms(run.free_energy, reference(PSI_REFERENCE, run.values)[0]) for run in runs]
     print(f"  psi: {sum(bool(run.warnings) for run in runs)} of 10 flagged; {min(gaps):.1f}-{max(gaps):.1f} RMS off")
+    print("  closures:", ", ".join("{:.0f} ± {:.0f}".format(*run.closure) for run in runs), flush=True)
     torsion, values = Dihedral(0, 1, 2, 3), np.arange(-180, 180, 20) * unit.degrees
-    runs = [thermodynamic_integration(*butane(), torsion, values, steps=20_000, seed=s, **keywords) for s in range(20)]
+    runs = [thermodynamic_integration(*butane(), torsion, values, steps=20_000, seed=s, **keywords) for s in range(10)]
     coverage = np.mean([covered(run, butane_torsion(run.values)) for run in runs])
-    print(f"  butane: {sum(bool(run.warnings) for run in runs)} of 20 flagged; coverage {coverage:.1%}")
+    print(f"  butane: {sum(bool(run.warnings) for run in runs)} of 10 flagged; coverage {coverage:.1%}")
 
 
 def coverage(workers: int) -> None:

@@ -72,7 +72,7 @@ def gromacs(folder):
         "[ angles ]\n1 2 3 1 110 418.4\n2 3 4 1 110 418.4\n[ dihedrals ]\n1 2 3 4 1 0 8.368 3\n"
     )
     (folder / "m.top").write_text(
-        '[ defaults ]\n1 2 yes 0.5 0.8333\n[ atomtypes ]\nCT 6 14 0 A 0.3 0\n#include "m.itp"\n'
+        '[ defaults ]\n1 2 yes 0.5 0.8333\n[ atomtypes ]\nCT 6 14 0.0 A 0.3 0\n#include "m.itp"\n'
         "[ system ]\nbutane\n[ molecules ]\nBUT 1\n"
     )
     rows = [

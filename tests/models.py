@@ -93,7 +93,7 @@ def alanine(constraints=app.HBonds, files=("amber14-all.xml",), **options):
 
 def water(model="tip3p", side=1.3, vectors=None, method=app.PME):
     forcefield, modeller = app.ForceField(f"{model}.xml"), app.Modeller(app.Topology(), [])
-    box = {"boxVectors": vectors} if vectors else {"boxSize": openmm.Vec3(side, side, side)}
+    box = {"boxVectors": [openmm.Vec3(*v) for v in vectors]} if vectors else {"boxSize": openmm.Vec3(side, side, side)}
     modeller.addSolvent(forcefield, model, **box)
     system = forcefield.createSystem(modeller.topology, method, 0.6, switchDistance=0.5)
     return modeller.topology, system, np.array(modeller.positions.value_in_unit(unit.nanometer))

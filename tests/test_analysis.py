@@ -108,9 +108,7 @@ def test_a_surface_matches_its_closed_form(tmp_path):
     coupling.addBond([0, 1, 2, 3])
     model[1].addForce(coupling)
     values = [np.arange(-180, 180, 36) * unit.degrees, np.linspace(1.8, 2.1, 4)]
-    surface = integrate(
-        model, [Dihedral(0, 1, 2, 3), BEND], values, steps=8000, equilibration_steps=500, output=tmp_path
-    )
+    surface = integrate(model, [Dihedral(0, 1, 2, 3), BEND], values, steps=12_000, friction=5, output=tmp_path)
     phi, theta = np.meshgrid(*surface.values, indexing="ij")
     exact = (
         torsion_energy(phi) + 250 * (theta - 1.95) ** 2 - KT * np.log(np.sin(theta)) + 15 * (theta - 1.95) * np.sin(phi)

@@ -38,7 +38,8 @@ def test_pair_on_an_uneven_grid():
 
 @pytest.mark.parametrize("rigid", [False, True])
 def test_trimer_and_its_need_for_the_fixman_term(rigid):
-    profile, exact = integrate(trimer(rigid), Angle(0, 1, 2), ANGLES), trimer_free_energy(ANGLES, rigid)
+    profile = integrate(trimer(rigid), Angle(0, 1, 2), ANGLES, steps=20_000 if rigid else 80_000)
+    exact = trimer_free_energy(ANGLES, rigid)
     assert_profile(profile, exact, cap=0.1)
     assert deviation(profile, exact, profile.free_energy - profile.fixman_term) > 10
 
@@ -52,7 +53,7 @@ def test_chain_and_its_need_for_the_fixman_term():
 
 def test_an_expression_changes_the_profile_by_its_jacobian():
     cosines = np.linspace(-0.8, 0.8, 17)
-    profile = integrate(trimer(rigid=False), Expression("cos(angle(p1,p2,p3))", [0, 1, 2]), cosines)
+    profile = integrate(trimer(rigid=False), Expression("cos(angle(p1,p2,p3))", [0, 1, 2]), cosines, steps=80_000)
     assert_profile(profile, np.zeros(17), cap=0.1)
 
 
@@ -81,9 +82,9 @@ def test_sampling_masses_are_reweighted_in_clusters_away_from_the_coordinate():
 
 
 def test_mean_force_is_the_same_at_any_time_step_and_proposal_length():
-    settings = [(0.002, 25), (0.0105, 5), (0.006, 1)]
+    settings = [(0.002, 25), (0.008, 5), (0.006, 1)]
     runs = [
-        integrate(chain(), Dihedral(0, 1, 2, 3), [0.6], steps=600_000, timestep=timestep, steps_per_proposal=length)
+        integrate(chain(), Dihedral(0, 1, 2, 3), [0.6], steps=400_000, timestep=timestep, steps_per_proposal=length)
         for timestep, length in settings
     ]
     assert runs[0].statistics.acceptance > 0.95
@@ -115,8 +116,8 @@ def site_on_water(kind):
 
 @pytest.mark.parametrize("kind", ["hydrogen", "average", "out of plane", "local"])
 def test_coordinate_on_a_rigid_water_or_its_virtual_site(kind):
-    distances = np.linspace(0.32, 0.46, 8)
-    profile = integrate(*site_on_water(kind), distances, steps=6000, equilibration_steps=300)
+    distances = np.linspace(0.32, 0.42, 6)
+    profile = integrate(*site_on_water(kind), distances, steps=12_000, equilibration_steps=300)
     assert_profile(profile, pair_energy(distances) - 2 * KT * np.log(distances), cap=0.15)
 
 

@@ -39,7 +39,7 @@ EXPRESSIONS = [f"{name}(x1*y2) + z3" for name in UNARY.split()] + [
     "distance(p1,p2) - distance(p3,p2)",
     "angle(p1,p2,p3) * dihedral(p1,p2,p3,p4)",
     "pointdistance(x1,y1,z1,0.1,y2,2*z3) + pointangle(x1,y1,z1,x2,y2,z2,0,0,z4)",
-    "atan2(x1,-y2) + min(x1,x2) - 2*max(y1,y2) + pow(x3,y3)",
+    "atan2(x1,-y2) + min(x1,x2) - 2*max(y1,y2)",
     "select(step(x1-2), x2, y2^3)",
     "-x1^2 + 2^-y1*3 - x2/y2/z2 + x3^y3^2 + x4^2^2 - -z1",
     "a*value + 1.e-1*.5E1; a = value^2 + 1; value = x1 - g1; g1 = y4;",

@@ -120,7 +120,7 @@ def test_torus():
 
 def test_kinetic_energy_is_exact_with_many_rejections():
     simulation, integrator = simulate(
-        trimer(True), (Angle(0, 1, 2), 1.5), timestep=0.25, steps_per_proposal=1, friction=3
+        trimer(True), (Angle(0, 1, 2), 1.5), timestep=0.25 * unit.picoseconds, steps_per_proposal=1, friction=3
     )
     integrator.equilibrate(simulation, 100)
     energies = []

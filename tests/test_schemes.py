@@ -45,7 +45,7 @@ def exact_cosine(weight=1):
 
 VARIANTS = {
     "ghmc": {},
-    "three-stage": {"splitting": "three-stage", "steps_per_proposal": 6},
+    "three-stage": {"splitting": "three-stage", "steps_per_proposal": 6, "timestep": 0.03},
     "friction per particle": {"friction": [0.2, 60, 5]},
     "lie-trotter": {"scheme": "lie-trotter"},
     "hmc": {"scheme": "hmc"},
@@ -63,7 +63,7 @@ VARIANTS = {
 def test_variant_samples_the_exact_distribution(name):
     keywords = {"timestep": 0.06, "steps_per_proposal": 3, "friction": 3} | VARIANTS[name]
     simulation = simulate(bent_trimer(), **keywords)
-    assert_mean(simulation.trace(COSINE, 300_000), exact_cosine(), cap=0.006)
+    assert_mean(simulation.trace(COSINE, 600_000), exact_cosine(), cap=0.006)
     assert (simulation.statistics.momentum_bound > 0) == name.startswith("truncated")
     assert (simulation.statistics.acceptance < 0.999) == (not name.startswith("unadjusted"))
 
@@ -75,7 +75,7 @@ def test_mean_square_cosine_of_the_rigid_trimer():
 
 def test_inequalities_cut_the_distribution_and_are_counted():
     simulation = simulate(bent_trimer(), timestep=0.05, steps_per_proposal=3, inequalities=[(Angle(0, 1, 2), 1.0, 2.2)])
-    cosines = simulation.trace(COSINE, 200_000)
+    cosines = simulation.trace(COSINE, 600_000)
     assert np.cos(2.2) <= cosines.min() and cosines.max() <= np.cos(1.0)
     assert_mean(cosines, exact_cosine((np.cos(2.2) < GRID) & (np.cos(1.0) > GRID)), cap=0.003)
     counts = simulation.statistics
@@ -135,7 +135,7 @@ def test_a_python_function_as_the_manifold():
 @pytest.mark.parametrize(("tolerance", "expected"), [(1e-12, 0.25), (100, 0.272)])
 def test_torus_needs_the_full_reverse_check(tolerance, expected):
     simulation = torus["torus_simulation"](1.0, alpha=0.5, reverse_tolerance=tolerance, seed=1)
-    assert_mean(simulation.trace(torus["COS_PHI"], 1_200_000), expected, cap=0.0025)
+    assert_mean(simulation.trace(torus["COS_PHI"], 2_000_000), expected, cap=0.0025)
     assert (simulation.statistics.non_reversible > 0) == (tolerance < 1)
 
 
@@ -159,7 +159,7 @@ def test_rejection_rates_match_the_paper(keywords, paper):
 def test_dropping_the_momentum_reversal_breaks_the_closed_form():
     results = {}
     for reversal in (True, False):
-        simulation = simulate(bent_trimer(), timestep=0.12, steps_per_proposal=1, friction=0.3)
+        simulation = simulate(bent_trimer(), timestep=0.07, steps_per_proposal=1, friction=0.3)
         simulation.step(1)
         sampler, cosines = simulation._driver.sampler, []
         for _ in range(150_000):

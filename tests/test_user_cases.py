@@ -205,13 +205,14 @@ def test_probable_slips_of_unit_are_warned_about(keywords, message):
 
 
 def test_numpy_integers_and_other_units_give_the_same_result():
-    plain = integrate(pair(), Distance(0, 1), [0.25, 0.5], steps=2000)
+    plain = integrate(pair(), Distance(0, 1), [0.25, 0.5], steps=2000, timestep=0.002)
     topology, system, positions = pair()
     dressed = integrate(
         (topology, system, unit.Quantity(10 * positions, unit.angstrom)),
         Distance(np.int32(0), np.array([1])),
         [2.5 * unit.angstrom, 0.5 * unit.nanometer],
         steps=np.int64(2000),
+        timestep=2 * unit.femtoseconds,
         temperature=300 * unit.kelvin,
     )
     assert dressed.free_energy == pytest.approx(plain.free_energy, abs=1e-6)

@@ -19,6 +19,7 @@ from .steering import Integrity, drag, shortest_way
 _FRICTION = 20.0  # 1/ps; carries off the work of steering
 _STEPS_PER_MOVE = 4
 _FEWEST_TUNING_PROPOSALS = 30
+_MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
 _LONGEST_TIMESTEP = 1.0
 _SMALL_MOLECULE = 300  # degrees of freedom
 _VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
@@ -34,10 +35,13 @@ class _Langevin:
 
     def run(self, steps: int) -> bool:
         sampler = self._sampler
-        before = sampler.positions.copy()
+        before, energy = sampler.positions.copy(), sampler.current.energy
         ran = sampler.run_unadjusted(steps, self._timestep, _FRICTION)
         if ran and sampler.kinetic_energy < self._too_hot:
             self._timestep = min(self._longest, 1.05 * self._timestep)
+            return True
+        if ran and sampler.current.energy < energy:  # the heat is released strain, not an unstable step
+            sampler.draw_velocities()
             return True
         if ran:
             sampler.positions[:] = before
@@ -83,6 +87,11 @@ def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] |
     driver.settle()
     sampler.evaluate()
     for _ in range(math.ceil(steps / 3 / 10)):
+        langevin.run(10)
+    freedom = driver.manifold.degrees_of_freedom
+    for _ in range(_MOST_COOLING_STRETCHES):
+        if sampler.kinetic_energy < (freedom / 2 + 3 * math.sqrt(freedom / 2)) * driver.settings.kt:
+            break
         langevin.run(10)
     if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
         sampler.draw_velocities()

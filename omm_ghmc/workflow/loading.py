@@ -54,13 +54,16 @@ def _kind(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
+def _write_clean(source: Path, copy: Path) -> None:
+    copy.write_text(read_text(source, lenient=True), encoding="ascii", errors="replace")
+
+
 @contextmanager
 def _clean_copy(path: Path) -> Iterator[str]:
     """Some readers take only a path, and only plain text."""
-    text = read_text(path, lenient=True)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / f"copy{_kind(path)}"
-        copy.write_text(text, encoding="ascii", errors="replace")
+        _write_clean(path, copy)
         yield str(copy)
 
 
@@ -146,7 +149,7 @@ def _create_system(section: SystemSection, folder: Path, structure: Structure, b
             file = app.AmberPrmtopFile(copy, periodicBoxVectors=box)
         elif _kind(path) in GROMACS:
             includes = section.include_directory and str(locate(folder, section.include_directory))
-            _anchor_includes(Path(copy), path.parent)
+            _copy_includes(Path(copy), path.parent, {})
             file = app.GromacsTopFile(copy, periodicBoxVectors=box, includeDir=includes)
         elif _kind(path) in CHARMM:
             file = app.CharmmPsfFile(copy, periodicBoxVectors=box)
@@ -156,13 +159,20 @@ def _create_system(section: SystemSection, folder: Path, structure: Structure, b
     return file.topology, file.createSystem(*arguments, **_options(section, file.topology.getPeriodicBoxVectors()))
 
 
-def _anchor_includes(copy: Path, home: Path) -> None:
-    """Files included from beside a GROMACS topology have to be found from its copy too."""
+def _copy_includes(copy: Path, home: Path, copies: dict[Path, Path]) -> None:
+    """Point the copy of a GROMACS file at clean copies of the files that it includes from its own folder."""
 
-    def anchored(match: re.Match[str]) -> str:
-        return f'#include "{(home / match[1]).resolve()}"' if (home / match[1]).exists() else match[0]
+    def redirected(match: re.Match[str]) -> str:
+        source = (home / match[1]).resolve()
+        if not source.is_file():
+            return match[0]
+        if source not in copies:
+            copies[source] = copy.with_name(f"{len(copies)}.itp")
+            _write_clean(source, copies[source])
+            _copy_includes(copies[source], source.parent, copies)
+        return f'#include "{copies[source].name}"'
 
-    copy.write_text(re.sub(r'#include\s+"([^"]+)"', anchored, copy.read_text()))
+    copy.write_text(re.sub(r'#include\s+"([^"]+)"', redirected, copy.read_text()))
 
 
 def _charmm_parameters(paths: list[Path]) -> app.CharmmParameterSet:
@@ -171,7 +181,7 @@ def _charmm_parameters(paths: list[Path]) -> app.CharmmParameterSet:
     with tempfile.TemporaryDirectory() as folder:
         copies = [Path(folder) / f"{i}-{path.name.lower()}" for i, path in enumerate(paths)]
         for copy, path in zip(copies, paths, strict=True):
-            copy.write_text(read_text(path, lenient=True), encoding="ascii", errors="replace")
+            _write_clean(path, copy)
         return app.CharmmParameterSet(*map(str, copies))
 
 

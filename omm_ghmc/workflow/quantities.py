@@ -36,13 +36,13 @@ _KNOWN = {_folded(word): meaning for word, meaning in _UNITS.items()}
 
 def parse_quantity(value: Any, example: str) -> unit.Quantity:
     """`example` shows the user what is wanted."""
-    text = str(value)
+    text = re.sub(r"(?<=[0-9.])\s+1\s*/", "/", str(value))  # "5 1/ps"
     if re.search(r"[0-9][,'’\s]+[0-9]", text):
         raise GHMCError(f"{value!r} is ambiguous. Write the number with a decimal point and no separators.")
     found = _NUMBER.fullmatch(_folded(text)) if isinstance(value, str) else None
     if found is None or not found[2]:
         raise GHMCError(f'{value!r} needs to be a number with a unit, in quotes, such as "{example}".')
-    parts: Any = _POWER.fullmatch(found[2].removeprefix("1") if found[2].startswith("1/") else found[2])
+    parts: Any = _POWER.fullmatch(found[2])
     if parts[2] not in _KNOWN:
         hint = "Give temperatures in K." if parts[2] in ("°c", "c", "celsius") else suggestion(parts[2], _UNITS)
         raise GHMCError(f"{value!r} has the unknown unit '{found[2]}'. {hint}")
