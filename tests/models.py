@@ -53,13 +53,13 @@ def pair():
     return app.Topology(), system, np.array([[0, 0, 0], [0.35, 0, 0]])
 
 
-def trimer(rigid):
+def trimer(rigid, stiffness=1e5):
     system = particles(*TRIMER_MASSES)
     if rigid:
         system.addConstraint(0, 1, 0.15)
         system.addConstraint(1, 2, 0.15)
     else:
-        springs(system, (0, 1), (1, 2))
+        springs(system, (0, 1), (1, 2), stiffness=stiffness)
     return app.Topology(), system, np.array([[0.15, 0, 0], [0, 0, 0], [0, 0.15, 0]])
 
 

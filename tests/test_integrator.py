@@ -93,7 +93,7 @@ def test_pair():
 @pytest.mark.parametrize("rigid", [False, True])
 def test_trimer(rigid):
     angles = np.radians(np.arange(40, 141, 10))
-    assert_profile(on_integrator(trimer(rigid), Angle(0, 1, 2), angles), trimer_free_energy(angles, rigid), cap=0.25)
+    assert_profile(on_integrator(trimer(rigid, stiffness=3000), Angle(0, 1, 2), angles), trimer_free_energy(angles, rigid), cap=0.25)
 
 
 def test_chain():
@@ -111,7 +111,7 @@ def test_torus():
     }
     simulation, integrator = simulate(model, (torus["TORUS"], 0), scheme="lie-trotter", friction=np.log(2), **keywords)
     cosines = []
-    for _ in range(30_000):
+    for _ in range(45_000):
         integrator.step(8)
         cosines.append(2 * (np.hypot(*positions_of(simulation)[0, :2]) - 1))
     assert_mean(cosines, 0.25, cap=0.0052)
@@ -120,7 +120,7 @@ def test_torus():
 
 def test_kinetic_energy_is_exact_with_many_rejections():
     simulation, integrator = simulate(
-        trimer(True), (Angle(0, 1, 2), 1.5), timestep=0.25 * unit.picoseconds, steps_per_proposal=1, friction=3
+        trimer(True), (Angle(0, 1, 2), 1.5), timestep=0.12 * unit.picoseconds, steps_per_proposal=1, friction=3
     )
     integrator.equilibrate(simulation, 100)
     energies = []

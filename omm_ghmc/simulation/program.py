@@ -185,7 +185,8 @@ class Program:
                     self.let(f"theta{k}", f"theta{k} - change{k}")
                 self.let("iteration", "iteration + 1")
                 self.let("close", "step(newton_tolerance^2 - move)")
-                self.let("converged", f"close * delta(energy{self.helpers.bonds.group})")
+                with self.block("close > 0"):
+                    self.let("converged", f"delta(energy{self.helpers.bonds.group})")
                 more = f"step({self.settings.max_newton_iterations - 0.5} - iteration)"
                 self.let("searching", f"(1 - close) * {_finite('move')} * {more}")
 
