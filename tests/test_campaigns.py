@@ -183,6 +183,7 @@ def test_a_failing_window_does_not_stop_the_others(tmp_path, how):
     def height(x):
         calls[0] += abs(x[0, 2] - 0.1) < 1e-12
         if calls[0] > 300:
+            calls[0] = 0
             os._exit(3) if how == "crash" else 1 / 0
         return x[0, 2], [[0, 0, 1]]
 

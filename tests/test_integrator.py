@@ -93,7 +93,11 @@ def test_pair():
 @pytest.mark.parametrize("rigid", [False, True])
 def test_trimer(rigid):
     angles = np.radians(np.arange(40, 141, 10))
-    assert_profile(on_integrator(trimer(rigid, stiffness=3000), Angle(0, 1, 2), angles), trimer_free_energy(angles, rigid), cap=0.25)
+    assert_profile(
+        on_integrator(trimer(rigid, stiffness=3000), Angle(0, 1, 2), angles),
+        trimer_free_energy(angles, rigid),
+        cap=0.25,
+    )
 
 
 def test_chain():

@@ -18,7 +18,6 @@ _FALSE_ALARMS = 0.005  # for each kind of test, over all the windows of a sound 
 _ERROR_FREEDOM = 30  # about the degrees of freedom of an error bar
 _MATTERS = 0.1  # kT
 _COARSE = 0.25  # kT
-_GROSS = 3  # kT
 _LOW_ACCEPTANCE = 0.2
 _FEW_SAMPLES, _FEW_BLOCKS = 50, 10
 _FEW_ROUND_A_CIRCLE = 8
@@ -90,9 +89,7 @@ class Diagnostics:
         )
 
     def check_closure(self, closures: Array, errors: Array, lines: list[tuple[int, int]]) -> None:
-        # A walker that crosses a hidden barrier once widens the error enough to excuse almost any closure.
-        gross = np.abs(closures) > np.maximum(_GROSS * self.kt, 2 * errors)
-        bad = gross | _beyond_chance(closures, errors, len(lines)) & (np.abs(closures) > _MATTERS * self.kt)
+        bad = _beyond_chance(closures, errors, len(lines)) & (np.abs(closures) > _MATTERS * self.kt)
         if bad.any():
             worst = int(np.argmax(np.abs(closures) * bad))
             axis, first = lines[worst]

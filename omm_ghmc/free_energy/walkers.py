@@ -15,7 +15,7 @@ from ..sampling.observer import WEIGHT
 from ..sampling.sampler import Snapshot
 from ..simulation.device import DeviceSampler
 from ..simulation.driver import Driver
-from ..simulation.equilibration import equilibrate
+from ..simulation.equilibration import equilibrate, is_small_molecule
 from ..simulation.model import Model
 from ..simulation.platforms import GPU_PLATFORMS, make_context
 from ..simulation.topology import rebuild
@@ -24,6 +24,8 @@ from .estimates import Series, estimate
 from .plan import Plan, Window
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
+# Hot steering scatters the walkers over hidden barriers, so that they can disagree. A protein might not recover.
+STEERING_HEAT = 2.5
 _LONGEST_PIECE = 500  # steps between looks at the clock
 _cache = threading.local()
 
@@ -130,7 +132,8 @@ class Runner:
         driver.targets = list(window.targets)
         sampler.restart(self._seed(window, index))
         route = _route(self.plan, window, driver.coordinates.values(sampler.positions), upwards=index % 2 == 0)
-        equilibrate(driver, options.equilibration_steps, self.plan.settings.timestep is None, route)
+        heat = STEERING_HEAT if is_small_molecule(driver) else 1
+        equilibrate(driver, options.equilibration_steps, self.plan.settings.timestep is None, route, heat)
         with sampler.off_the_record():
             pilot = estimate([Series.from_samples(sampler.sample(options.pilot_steps))], self.plan.settings.kt)
         summary = (

@@ -31,13 +31,13 @@ class _Langevin:
     def __init__(self, driver: Driver) -> None:
         self._sampler = driver.sampler
         self._longest = self._timestep = min(driver.model.safe_timestep, driver.settings.timestep or math.inf)
-        self._too_hot = (2 * driver.manifold.degrees_of_freedom + 50) * driver.settings.kt
+        self._too_hot = 2 * driver.manifold.degrees_of_freedom + 50  # kT
 
     def run(self, steps: int) -> bool:
         sampler = self._sampler
         before, energy = sampler.positions.copy(), sampler.current.energy
         ran = sampler.run_unadjusted(steps, self._timestep, _FRICTION)
-        if ran and sampler.kinetic_energy < self._too_hot:
+        if ran and sampler.kinetic_energy < self._too_hot * sampler.chain.thermostat.kt:
             self._timestep = min(self._longest, 1.05 * self._timestep)
             return True
         if ran and sampler.current.energy < energy:  # the heat is released strain, not an unstable step
@@ -76,14 +76,19 @@ def relieve(driver: Driver) -> None:
     driver.settle_in_place()
 
 
-def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] | None = None) -> None:
-    """Steer through the points of `route`, by default straight to the targets, then thermalise for `steps`."""
+def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] | None = None, heat: float = 1) -> None:
+    """Steer through the points of `route`, by default straight to the targets, then thermalise for `steps`.
+
+    Steering runs at `heat` times the temperature.
+    """
     sampler, langevin = driver.sampler, _Langevin(driver)
     relieve(driver)
     sampler.evaluate()
     integrity, legs = Integrity(driver), route or [shortest_way(driver)]
-    for goal in legs:
-        drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), steps / (2 * _STEPS_PER_MOVE * len(legs)), integrity)
+    pace = steps / (2 * _STEPS_PER_MOVE * len(legs))
+    with sampler.overriding(sampler.chain.thermostat, kt=heat * driver.settings.kt):
+        for goal in legs:
+            drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
     driver.settle()
     sampler.evaluate()
     for _ in range(math.ceil(steps / 3 / 10)):
@@ -103,12 +108,16 @@ def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] |
             sampler.advance(steps - steps // 3)
 
 
+def is_small_molecule(driver: Driver) -> bool:
+    return driver.manifold.degrees_of_freedom < _SMALL_MOLECULE and not driver.model.periodic
+
+
 def _target_acceptance(driver: Driver, timestep: float) -> float:
     """In a small molecule, rejections near the stability limit come in long runs, and the three-stage splitting
     avoids them at little cost in step length. In a large system they are spread evenly. There the energy's jumps at
     a cutoff also cause some at any time step, so the aim gives way before the step shrinks to nothing.
     """
-    if driver.manifold.degrees_of_freedom < _SMALL_MOLECULE and not driver.model.periodic:
+    if is_small_molecule(driver):
         return 0.95 if driver.settings.splitting == "three-stage" else 0.8
     return float(np.interp(timestep / driver.model.safe_timestep, [0.25, 0.75], [0.65, 0.75]))
 
