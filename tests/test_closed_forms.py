@@ -24,6 +24,8 @@ from openmm import app, unit
 from omm_ghmc import Angle, Dihedral, Distance, Expression
 
 ANGLES = np.radians(np.arange(30, 151, 7.5))
+# Stiff bonds fill the constraint force with noise. The closed forms hold at any stiffness.
+SOFT = {"steps": 32_000, "friction": 5, "steps_per_proposal": 12}
 CIRCLE = np.arange(-180, 180, 20) * unit.degrees
 
 
@@ -38,7 +40,7 @@ def test_pair_on_an_uneven_grid():
 
 @pytest.mark.parametrize("rigid", [False, True])
 def test_trimer_and_its_need_for_the_fixman_term(rigid):
-    profile = integrate(trimer(rigid), Angle(0, 1, 2), ANGLES, steps=20_000 if rigid else 80_000)
+    profile = integrate(trimer(rigid, stiffness=3000), Angle(0, 1, 2), ANGLES, **({} if rigid else SOFT))
     exact = trimer_free_energy(ANGLES, rigid)
     assert_profile(profile, exact, cap=0.1)
     assert deviation(profile, exact, profile.free_energy - profile.fixman_term) > 10
@@ -53,7 +55,9 @@ def test_chain_and_its_need_for_the_fixman_term():
 
 def test_an_expression_changes_the_profile_by_its_jacobian():
     cosines = np.linspace(-0.8, 0.8, 17)
-    profile = integrate(trimer(rigid=False), Expression("cos(angle(p1,p2,p3))", [0, 1, 2]), cosines, steps=80_000)
+    profile = integrate(
+        trimer(rigid=False, stiffness=3000), Expression("cos(angle(p1,p2,p3))", [0, 1, 2]), cosines, **SOFT
+    )
     assert_profile(profile, np.zeros(17), cap=0.1)
 
 
@@ -117,7 +121,8 @@ def site_on_water(kind):
 @pytest.mark.parametrize("kind", ["hydrogen", "average", "out of plane", "local"])
 def test_coordinate_on_a_rigid_water_or_its_virtual_site(kind):
     distances = np.linspace(0.32, 0.42, 6)
-    profile = integrate(*site_on_water(kind), distances, steps=12_000, equilibration_steps=300)
+    keywords = {"timestep": 0.015, "friction": 10, "steps_per_proposal": 5, "equilibration_steps": 300}
+    profile = integrate(*site_on_water(kind), distances, steps=7000, **keywords)
     assert_profile(profile, pair_energy(distances) - 2 * KT * np.log(distances), cap=0.15)
 
 
