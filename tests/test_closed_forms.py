@@ -25,7 +25,7 @@ from omm_ghmc import Angle, Dihedral, Distance, Expression
 
 ANGLES = np.radians(np.arange(30, 151, 7.5))
 # Stiff bonds fill the constraint force with noise. The closed forms hold at any stiffness.
-SOFT = {"steps": 32_000, "friction": 5, "steps_per_proposal": 12}
+SOFT = {"steps": 64_000, "friction": 5, "steps_per_proposal": 12}
 CIRCLE = np.arange(-180, 180, 20) * unit.degrees
 
 
