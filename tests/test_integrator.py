@@ -115,7 +115,7 @@ def test_torus():
     }
     simulation, integrator = simulate(model, (torus["TORUS"], 0), scheme="lie-trotter", friction=np.log(2), **keywords)
     cosines = []
-    for _ in range(45_000):
+    for _ in range(80_000):
         integrator.step(8)
         cosines.append(2 * (np.hypot(*positions_of(simulation)[0, :2]) - 1))
     assert_mean(cosines, 0.25, cap=0.0052)
