@@ -108,7 +108,7 @@ def water() -> None:
         Distance(0, 3),
         "Reference",
         300,
-        10,
+        40,
     )
 
 
