@@ -24,7 +24,8 @@ from .estimates import Series, estimate
 from .plan import Plan, Window
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
-# Hot steering scatters the walkers over hidden barriers, so that they can disagree. A protein might not recover.
+# Hot steering scatters the walkers over hidden barriers, so that they can disagree. A protein might not recover
+# from it, and on a surface, whose routes cross high peaks, it strands walkers in states of no weight.
 STEERING_HEAT = 2.5
 _LONGEST_PIECE = 500  # steps between looks at the clock
 _cache = threading.local()
@@ -132,7 +133,7 @@ class Runner:
         driver.targets = list(window.targets)
         sampler.restart(self._seed(window, index))
         route = _route(self.plan, window, driver.coordinates.values(sampler.positions), upwards=index % 2 == 0)
-        heat = STEERING_HEAT if is_small_molecule(driver) else 1
+        heat = STEERING_HEAT if is_small_molecule(driver) and len(window.targets) == 1 else 1
         equilibrate(driver, options.equilibration_steps, self.plan.settings.timestep is None, route, heat)
         with sampler.off_the_record():
             pilot = estimate([Series.from_samples(sampler.sample(options.pilot_steps))], self.plan.settings.kt)
