@@ -47,7 +47,7 @@ CASES = {
 }
 
 
-def acceptance(splitting: str) -> None:
+def acceptance(splitting: str | None) -> None:
     print("| system | particles | time step (fs) | accepted |\n|---|---|---|---|")
     for name, build in CASES.items():
         topology, system, positions, coordinate = build()
@@ -63,7 +63,7 @@ def acceptance(splitting: str) -> None:
         simulation.context.setPositions(positions)
         simulation.minimizeEnergy(maxIterations=200)
         simulation.equilibrate(2000)
-        simulation.step(1500)
+        simulation.step(3000)
         step, counts = simulation.integrator.getStepSize().value_in_unit(unit.femtosecond), simulation.statistics
         print(
             f"| {name} | {system.getNumParticles():,} | {step:.1f} | {counts.accepted} of {counts.proposals} |",
@@ -107,6 +107,6 @@ def scaling() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=("acceptance", "scaling"))
-    parser.add_argument("--splitting", default="verlet")
+    parser.add_argument("--splitting")
     arguments = parser.parse_args()
     acceptance(arguments.splitting) if arguments.what == "acceptance" else scaling()

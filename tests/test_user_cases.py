@@ -312,3 +312,18 @@ def test_a_jump_at_the_cutoff_is_warned_about():
     with pytest.warns(GHMCWarning, match="jumps by about 0.23 kJ/mol"):
         assert integrate(model(False), Distance(0, 1), [0.8, 0.85, 0.95], steps=4000).warnings
     assert not integrate(model(True), Distance(0, 1), [0.8, 0.85, 0.95], steps=4000).warnings
+
+
+@pytest.mark.parametrize(
+    ("cutoff", "keywords", "length"),
+    [(True, {}, 12), (True, {"steps_per_proposal": 20}, 20), (True, {"timestep": 0.001}, 25), (False, {}, 25)],
+)
+def test_a_large_system_with_a_cutoff_gets_short_proposals(cutoff, keywords, length):
+    system, force = particles(*[40] * 9000), openmm.CustomHbondForce("0")
+    force.setNonbondedMethod(force.CutoffNonPeriodic if cutoff else force.NoCutoff)
+    system.addForce(force)
+    positions = 0.4 * np.indices((30, 30, 10)).reshape(3, -1).T
+    simulation = simulate((app.Topology(), system, positions), platform="Reference", **{"timestep": "auto"} | keywords)
+    simulation.equilibrate(10)
+    simulation.step(30 * length)
+    assert 27 <= simulation.statistics.proposals <= 33

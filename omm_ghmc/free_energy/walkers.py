@@ -15,10 +15,11 @@ from ..sampling.observer import WEIGHT
 from ..sampling.sampler import Snapshot
 from ..simulation.device import DeviceSampler
 from ..simulation.driver import Driver
-from ..simulation.equilibration import equilibrate, is_small_molecule
+from ..simulation.equilibration import equilibrate
 from ..simulation.model import Model
 from ..simulation.platforms import GPU_PLATFORMS, make_context
 from ..simulation.topology import rebuild
+from ..simulation.tuning import is_small_molecule
 from ..units import Array, wrap
 from .estimates import Series, estimate
 from .plan import Plan, Window

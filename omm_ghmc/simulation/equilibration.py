@@ -11,17 +11,14 @@ import numpy as np
 import openmm
 
 from ..errors import GHMCError
-from ..sampling.observer import ACCEPTANCE
 from ..units import Array
 from .driver import Driver
 from .steering import Integrity, drag, shortest_way
+from .tuning import tune_timestep
 
 _FRICTION = 20.0  # 1/ps; carries off the work of steering
 _STEPS_PER_MOVE = 4
-_FEWEST_TUNING_PROPOSALS = 30
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
-_LONGEST_TIMESTEP = 1.0
-_SMALL_MOLECULE = 300  # degrees of freedom
 _VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
 
 
@@ -102,34 +99,6 @@ def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] |
         sampler.draw_velocities()
     with sampler.off_the_record():
         if tune:
-            sampler.chain.timestep = driver.model.safe_timestep
-            _tune(driver, steps - steps // 3)
+            tune_timestep(driver, steps - steps // 3)
         else:
             sampler.advance(steps - steps // 3)
-
-
-def is_small_molecule(driver: Driver) -> bool:
-    return driver.manifold.degrees_of_freedom < _SMALL_MOLECULE and not driver.model.periodic
-
-
-def _target_acceptance(driver: Driver, timestep: float) -> float:
-    """In a small molecule, rejections near the stability limit come in long runs, and the three-stage splitting
-    avoids them at little cost in step length. In a large system they are spread evenly. There the energy's jumps at
-    a cutoff also cause some at any time step, so the aim gives way before the step shrinks to nothing.
-    """
-    if is_small_molecule(driver):
-        return 0.95 if driver.settings.splitting == "three-stage" else 0.8
-    return float(np.interp(timestep / driver.model.safe_timestep, [0.25, 0.75], [0.65, 0.75]))
-
-
-def _tune(driver: Driver, steps: int) -> None:
-    """Stochastic approximation on ln Δt. The gain falls only when the error changes sign, so a far start is cheap."""
-    sampler, chain, history, reversals, previous = driver.sampler, driver.sampler.chain, [], 0, 0.0
-    for _ in range(max(_FEWEST_TUNING_PROPOSALS, steps // sampler.settings.steps_per_proposal)):
-        aim = _target_acceptance(driver, chain.timestep)
-        error = max(-4.0, (sampler.sample(chain.length)[0, ACCEPTANCE] - aim) / (1 - aim))
-        reversals, previous = reversals + (error * previous < 0), error
-        chain.timestep = min(_LONGEST_TIMESTEP, chain.timestep * math.exp(0.15 * error / (1 + reversals / 2)))
-        history.append(math.log(chain.timestep))
-    # The lower quartile keeps clear of the cliff in acceptance that the search has just been probing.
-    chain.timestep = math.exp(np.quantile(history[len(history) // 2 :], 0.25))

@@ -23,6 +23,7 @@ from .equilibration import equilibrate
 from .helpers import add_helpers, integrator_obstacle
 from .model import Model
 from .program import COUNTED, Program
+from .tuning import suited_to_size
 from .watch import AcceptanceWatch
 
 _COUNTS = [f"count_{outcome.name.lower()}" for outcome in COUNTED]
@@ -50,6 +51,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         walls, model = sampler.pop("inequalities", None), Model(None, system)
         check_system(model)
         settings = Settings.from_keywords(len(model.masses), temperature, timestep, **sampler)
+        settings = suited_to_size(model, settings, sampler, "verlet")
         coordinates, targets = check_constraints(constraints)
         check_targets(model, coordinates, targets, settings.kt)
         CoordinateSet(coordinates, model.particles)

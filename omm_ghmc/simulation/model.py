@@ -107,6 +107,11 @@ class Model:
         return lengths + np.sqrt(2 * _BREAKING_STRAIN * kt / stiffnesses)
 
     @property
+    def has_cutoff(self) -> bool:
+        forces = (force for force in self.system.getForces() if hasattr(force, "getNonbondedMethod"))
+        return any(force.getNonbondedMethod() != force.NoCutoff for force in forces)
+
+    @property
     def safe_timestep(self) -> float:
         """A step at which plain Langevin dynamics is stable."""
         light = (self.masses > 0) & (self.masses < 2.5)

@@ -1,6 +1,8 @@
 """Which OpenMM platform runs a System."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import openmm
@@ -57,8 +59,15 @@ def _uses_ewald(force: openmm.Force) -> bool:
     return isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() > force.CutoffPeriodic
 
 
-def make_context(system: openmm.System, integrator: Any, name: str, properties: dict[str, str]) -> openmm.Context:
+@contextmanager
+def opening(name: str) -> Iterator[openmm.Platform]:
+    """Yields the platform, and explains a failure to create a Context on it."""
     try:
-        return openmm.Context(system, integrator, openmm.Platform.getPlatformByName(name), properties)
+        yield openmm.Platform.getPlatformByName(name)
     except openmm.OpenMMException as error:
         raise GHMCError(f"OpenMM cannot run this System on the {name} platform: {error}") from None
+
+
+def make_context(system: openmm.System, integrator: Any, name: str, properties: dict[str, str]) -> openmm.Context:
+    with opening(name) as platform:
+        return openmm.Context(system, integrator, platform, properties)

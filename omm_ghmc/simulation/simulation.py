@@ -12,7 +12,6 @@ from openmm import app, unit
 from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
-from ..errors import GHMCError
 from ..sampling.settings import Settings, check_keywords
 from ..sampling.statistics import Statistics
 from ..storage import write_atomically
@@ -23,8 +22,9 @@ from .driver import Driver
 from .equilibration import equilibrate
 from .minimizer import minimize
 from .model import Model
-from .platforms import choose_platform
+from .platforms import choose_platform, opening
 from .stepper import Stepper
+from .tuning import suited_to_size
 
 _DEFAULT_FORCE_TOLERANCE = 10 * unit.kilojoule_per_mole / unit.nanometer
 
@@ -56,13 +56,12 @@ class GHMCSimulation(app.Simulation):
         model = Model(topology, system)
         check_system(model)
         settings = Settings.from_keywords(len(model.masses), temperature, timestep, **sampler)
+        settings = suited_to_size(model, settings, sampler, "three-stage")
         coordinates, targets = check_constraints(constraints)
         check_targets(model, coordinates, targets, settings.kt)
         name, properties = choose_platform(system, platform, platform_properties)
-        try:
-            super().__init__(topology, system, Stepper(settings), openmm.Platform.getPlatformByName(name), properties)
-        except openmm.OpenMMException as error:
-            raise GHMCError(f"OpenMM cannot run this System on the {name} platform: {error}") from None
+        with opening(name) as opened:
+            super().__init__(topology, system, Stepper(settings), opened, properties)
         self._driver = Driver(self.context, model, settings, coordinates, targets, inequalities)
         self._driver.sampler.restart(None if seed is None else units.integer(seed, "seed"))
         self._first_targets = targets

@@ -25,6 +25,7 @@ from ..simulation.helpers import integrator_obstacle
 from ..simulation.model import Model
 from ..simulation.platforms import GPU_PLATFORMS, choose_platform
 from ..simulation.topology import describe
+from ..simulation.tuning import suited_to_size
 from ..states import box_of
 from .run_directory import Manifest
 
@@ -103,6 +104,7 @@ class Request:
         engine = self._engine(chosen, settings, platform[0])
         if engine == "driver":
             settings = Settings.from_keywords(len(model.masses), **defaults.sampler(settings, sampler))
+        settings = suited_to_size(model, settings, sampler, settings.splitting)
         if "steps_per_proposal" not in chosen:
             settings = replace(settings, steps_per_proposal=defaults.fitted_length(settings, steps // walkers))
         fewest = 2 * walkers * settings.length_range[1] * len(settings.stages)
