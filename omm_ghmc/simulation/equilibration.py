@@ -6,6 +6,7 @@ and the Metropolis test would accept nothing.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import openmm
@@ -13,11 +14,13 @@ import openmm
 from ..errors import GHMCError
 from ..units import Array
 from .driver import Driver
+from .isomers import Isomer
 from .steering import Integrity, drag, shortest_way
 from .tuning import tune_timestep
 
 _FRICTION = 20.0  # 1/ps; carries off the work of steering
 _STEPS_PER_MOVE = 4
+_STEERING_ATTEMPTS = 3
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
 _VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
 
@@ -76,13 +79,32 @@ def relieve(driver: Driver) -> None:
 def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] | None = None, heat: float = 1) -> None:
     """Steer through the points of `route`, by default straight to the targets, then thermalise for `steps`.
 
-    Steering runs at `heat` times the temperature.
+    Steering runs at `heat` times the temperature. If it flips a peptide or double bond, it starts again without the
+    heat. A flip that comes every time is taken to be what the targets ask for.
     """
-    sampler, langevin = driver.sampler, _Langevin(driver)
+    sampler = driver.sampler
     relieve(driver)
+    start, legs = sampler.snapshot(), route or [shortest_way(driver)]
+    isomer = Isomer(driver.model.system, driver.settings.kt, start.positions)
+    for attempt in range(_STEERING_ATTEMPTS):
+        if attempt:
+            sampler.restore(replace(start, numbers=start.numbers | {"rng": sampler.rng.bit_generator.state}))
+        _steer_and_cool(driver, steps, legs, 1 if attempt else heat)
+        if not isomer.differs(sampler.positions):
+            break
+    if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
+        sampler.draw_velocities()
+    with sampler.off_the_record():
+        if tune:
+            tune_timestep(driver, steps - steps // 3)
+        else:
+            sampler.advance(steps - steps // 3)
+
+
+def _steer_and_cool(driver: Driver, steps: int, legs: Sequence[Array], heat: float) -> None:
+    sampler, langevin = driver.sampler, _Langevin(driver)
     sampler.evaluate()
-    integrity, legs = Integrity(driver), route or [shortest_way(driver)]
-    pace = steps / (2 * _STEPS_PER_MOVE * len(legs))
+    integrity, pace = Integrity(driver), steps / (2 * _STEPS_PER_MOVE * len(legs))
     with sampler.overriding(sampler.chain.thermostat, kt=heat * driver.settings.kt):
         for goal in legs:
             drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
@@ -95,10 +117,3 @@ def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] |
         if sampler.kinetic_energy < (freedom / 2 + 3 * math.sqrt(freedom / 2)) * driver.settings.kt:
             break
         langevin.run(10)
-    if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
-        sampler.draw_velocities()
-    with sampler.off_the_record():
-        if tune:
-            tune_timestep(driver, steps - steps // 3)
-        else:
-            sampler.advance(steps - steps // 3)
