@@ -9,6 +9,7 @@ from scipy import integrate, signal
 
 from omm_ghmc import GHMCError, Statistics
 from omm_ghmc.coordinates.label import Label
+from omm_ghmc.free_energy.allocation import pilot_noise, shares
 from omm_ghmc.free_energy.assembly import assemble
 from omm_ghmc.free_energy.estimates import Series
 from omm_ghmc.free_energy.grid import Axis
@@ -166,3 +167,25 @@ def test_each_diagnostic_names_its_windows(keywords, message):
 def test_the_error_bar_grows_where_walkers_disagree():
     assert profile_of(noise=1).mean_force_error[6] < 0.3
     assert profile_of(noise=1, edit=shifted([-5, 5])).mean_force_error[6] > 4.5
+
+
+def test_a_noisy_window_and_its_neighbours_round_the_circle_get_more_steps():
+    noise = {i: np.array([10.0 if i == 0 else 1.0]) for i in range(24)}
+    found = shares([ANGLE], CIRCLE[:, None].tolist(), noise)
+    assert np.mean(list(found.values())) == pytest.approx(1)
+    assert found[0] > 2 * found[1] > 3 * found[2] > 1
+    assert (found[23], found[22]) == pytest.approx((found[1], found[12]))
+
+
+def test_a_wide_window_gets_more_steps_whatever_the_unit_of_its_coordinate():
+    def found(scale):
+        targets = [[scale * r, a] for r in (0.3, 0.31, 0.32, 0.5, 0.7) for a in (0.0, 0.2)]
+        return shares([LENGTH, ANGLE], targets, {i: np.array([20 / scale, 1.0]) for i in range(10)})
+
+    assert found(1)[6] > 3 * found(1)[2]
+    assert found(10) == pytest.approx(found(1))
+
+
+def test_pilots_that_disagree_count_as_noise_and_missing_ones_share_evenly():
+    assert pilot_noise([[[3.0], [4.0]], [[-3.0], [4.0]], []], 1) == pytest.approx([5])
+    assert shares([LENGTH], [[0.3], [0.4], [0.6]], {1: pilot_noise([], 1), 2: np.zeros(1)}) == {1: 1, 2: 1}

@@ -68,16 +68,6 @@ def advance(
     return walkers, harvests
 
 
-def pilot_noise(walkers: list[Walker]) -> float:
-    """The error of one walker's pilot run. Their scatter shows slow motions that each alone would miss."""
-    pilots = np.array([walker.pilot for walker in walkers if walker.pilot])
-    return (
-        float(np.sqrt(np.sum(np.mean(pilots[:, 1] ** 2, axis=0) + np.var(pilots[:, 0], axis=0))))
-        if len(pilots)
-        else 0.0
-    )
-
-
 def release() -> None:
     """Free this thread's Context."""
     _cache.runner = _cache.key = None

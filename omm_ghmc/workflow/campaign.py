@@ -8,11 +8,11 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..errors import GHMCError
+from ..free_energy.allocation import pilot_noise, shares
 from ..free_energy.plan import Plan, Window
-from ..free_energy.walkers import advance, pilot_noise
+from ..free_energy.walkers import advance
+from ..units import Array
 from .run_directory import Manifest, Progress, RunDirectory
 
 ProgressCallback = Callable[[int, int], None]
@@ -20,7 +20,6 @@ ProgressCallback = Callable[[int, int], None]
 # A task's length is what a kill can lose. It grows with the run, so that saving stays a small part of the work.
 _SHORTEST_TASK, _LONGEST_TASK = 1.0, 60.0
 _RETRIES = 2
-_EVEN_PART = 0.4  # of the steps are shared evenly, because a short pilot can miss a window's slow motions
 MANIFEST_WAIT = 600
 
 
@@ -45,7 +44,7 @@ class Campaign:
         self.failures: dict[int, BaseException] = {}
         self._began, self._crashes = time.monotonic(), Counter[int]()
         self._done: dict[int, int] = {}
-        self._pilot_errors: dict[int, float] = {}
+        self._pilot_noise: dict[int, Array] = {}
 
     def run(self, executor: Executor, capacity: int) -> None:
         for number in self._numbers:
@@ -69,7 +68,7 @@ class Campaign:
     def _note(self, number: int, progress: Progress) -> None:
         goal = self.manifest.goal(self._window(number))
         self._done[number] = self._cost(len(progress.walkers), sum(min(w.steps, goal) for w in progress.walkers))
-        self._pilot_errors[number] = pilot_noise(progress.walkers)
+        self._pilot_noise[number] = pilot_noise([w.pilot for w in progress.walkers], len(self.manifest.labels))
 
     def _announce(self) -> None:
         if self._report:
@@ -78,12 +77,11 @@ class Campaign:
             self._report(sum(self._done.values()), self._cost(walkers * len(self._numbers), sum(goals)))
 
     def _share_steps(self, numbers: list[int]) -> None:
-        """Steps in proportion to a window's noise minimise the summed variance. The pilot's samples are not kept."""
-        errors = np.array([self._pilot_errors[number] for number in numbers])
-        shares = _EVEN_PART + (1 - _EVEN_PART) * errors / errors.mean() if errors.any() else np.ones(len(numbers))
+        targets = [window.targets for window in self.manifest.windows]
+        chosen = shares(self.manifest.labels, targets, {number: self._pilot_noise[number] for number in numbers})
         with self._directory.lock("the-settings", MANIFEST_WAIT):
             self.manifest = self._directory.read_manifest()
-            for number, share in zip(numbers, shares.tolist(), strict=True):
+            for number, share in chosen.items():
                 if self._window(number).share is None:
                     self.manifest.windows[number] = replace(self._window(number), share=share)
             self._directory.write_manifest(self.manifest)
