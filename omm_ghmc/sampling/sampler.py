@@ -199,17 +199,26 @@ class Sampler:
         with self.overriding(pending=0, length=self.chain.length, counts=np.zeros_like(self.chain.counts)):
             yield
 
-    def run_unadjusted(self, steps: int, timestep: float, friction: float) -> bool:
-        """One stretch of plain constrained Langevin dynamics, off the record. False if it had to be undone."""
-        frictions = np.full(len(self.masses), friction)
+    @contextmanager
+    def unadjusted(self, friction: float) -> Iterator[Callable[[int, float], bool]]:
+        """Plain constrained Langevin dynamics, off the record.
+
+        Yields a function that runs one stretch of steps at a time step, and returns False if it had to be undone.
+        """
+        chain, frictions, counts = self.chain, np.full(len(self.masses), friction), np.zeros_like(self.chain.counts)
+
+        def stretch(steps: int, timestep: float) -> bool:
+            chain.timestep, chain.length, chain.pending, counts[:] = timestep, steps, steps, 0
+            run(chain, self.rng, self._unobserved)
+            return bool(counts[Outcome.ACCEPTED])
+
         thermostat = {"kind": Refresh.LIE_TROTTER, "frictions": frictions, "max_kinetic_energy": math.inf}
         with (
             self.off_the_record(),
-            self.overriding(adjusted=0, timestep=timestep, length=steps, stages=SPLITTINGS["verlet"]),
-            self.overriding(self.chain.thermostat, **thermostat),
+            self.overriding(adjusted=0, timestep=chain.timestep, stages=SPLITTINGS["verlet"], counts=counts),
+            self.overriding(chain.thermostat, **thermostat),
         ):
-            self.advance(steps)
-            return bool(self.chain.counts[Outcome.ACCEPTED])
+            yield stretch
 
     def snapshot(self) -> Snapshot:
         numbers = {

@@ -5,7 +5,7 @@ and the Metropolis test would accept nothing.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,15 +28,15 @@ _VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
 class _Langevin:
     """Unadjusted dynamics that backs off, with a shorter step, when it overheats."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._sampler = driver.sampler
+    def __init__(self, driver: Driver, stretch: Callable[[int, float], bool]) -> None:
+        self._sampler, self._stretch = driver.sampler, stretch
         self._longest = self._timestep = min(driver.model.safe_timestep, driver.settings.timestep or math.inf)
         self._too_hot = 2 * driver.manifold.degrees_of_freedom + 50  # kT
 
     def run(self, steps: int) -> bool:
         sampler = self._sampler
         before, energy = sampler.positions.copy(), sampler.current.energy
-        ran = sampler.run_unadjusted(steps, self._timestep, _FRICTION)
+        ran = self._stretch(steps, self._timestep)
         if ran and sampler.kinetic_energy < self._too_hot * sampler.chain.thermostat.kt:
             self._timestep = min(self._longest, 1.05 * self._timestep)
             return True
@@ -89,7 +89,8 @@ def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] |
     for attempt in range(_STEERING_ATTEMPTS):
         if attempt:
             sampler.restore(replace(start, numbers=start.numbers | {"rng": sampler.rng.bit_generator.state}))
-        _steer_and_cool(driver, steps, legs, 1 if attempt else heat)
+        with sampler.unadjusted(_FRICTION) as stretch:
+            _steer_and_cool(driver, _Langevin(driver, stretch), steps, legs, 1 if attempt else heat)
         if not isomer.differs(sampler.positions):
             break
     if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
@@ -101,8 +102,8 @@ def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] |
             sampler.advance(steps - steps // 3)
 
 
-def _steer_and_cool(driver: Driver, steps: int, legs: Sequence[Array], heat: float) -> None:
-    sampler, langevin = driver.sampler, _Langevin(driver)
+def _steer_and_cool(driver: Driver, langevin: _Langevin, steps: int, legs: Sequence[Array], heat: float) -> None:
+    sampler = driver.sampler
     sampler.evaluate()
     integrity, pace = Integrity(driver), steps / (2 * _STEPS_PER_MOVE * len(legs))
     with sampler.overriding(sampler.chain.thermostat, kt=heat * driver.settings.kt):
