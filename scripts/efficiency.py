@@ -1,7 +1,4 @@
-"""Squared error x CPU seconds of a whole profile: ours against umbrella sampling, and our settings against each other.
-
-Run this file for the second comparison. benchmark.py prints the first.
-"""
+"""Squared error x CPU seconds of a whole profile, for us and for umbrella sampling. benchmark.py prints it."""
 
 import time
 from collections.abc import Callable
@@ -9,34 +6,35 @@ from functools import partial
 
 import numpy as np
 import openmm
-from common import CIRCLE, KT, PHI, alanine, butane, butane_torsion, reference, rms
+from common import CIRCLE, KT, PHI, alanine, reference, rms
 from openmm import unit
 from scipy.interpolate import CubicSpline
 
-from omm_ghmc import Dihedral, thermodynamic_integration
+from omm_ghmc import thermodynamic_integration
 
-STEPS, SEEDS = 40_000, 8
+STEPS, SEEDS = 40_000, 24
 CENTRES = CIRCLE.value_in_unit(unit.radian)
 REFERENCE = "alanine-dipeptide/phi-reference.csv"
-# Spring constant in kJ/mol/rad², and time step in ps. A spring under 400 leaves the top of the barrier unsampled.
-UMBRELLAS = [(500, 0.002), (500, 0.003), (1000, 0.003)]
-_INTERVAL, _BIN = 50, np.radians(5)
+TIMESTEPS = (0.002, 0.003, 0.004)
+# The best of a scan: springs of 150-500 kJ/mol/rad², frictions of 1-5 per ps, 10-100 steps between frames, and bins
+# of 5 and 15 degrees. A weaker spring leaves the top of the barrier unsampled.
+_SPRING, _FRICTION, _INTERVAL, _BIN = 300, 2, 20, np.radians(15)
 
 
 def wrapped(angles: np.ndarray) -> np.ndarray:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
-def umbrella_error(spring: float, timestep: float, seed: int) -> float:
+def umbrella_error(timestep: float, seed: int) -> float:
     """One sweep through 24 windows, each starting from the last, with its first 5% dropped."""
     import pymbar
 
     _, system, positions = alanine()
-    bias = openmm.CustomTorsionForce(f"{spring / 2}*min(d, 2*{np.pi} - d)^2; d = abs(theta - centre)")
+    bias = openmm.CustomTorsionForce(f"{_SPRING / 2}*min(d, 2*{np.pi} - d)^2; d = abs(theta - centre)")
     bias.addGlobalParameter("centre", 0)
     bias.addTorsion(4, 6, 8, 14)
     system.addForce(bias)
-    integrator = openmm.LangevinMiddleIntegrator(300, 1, timestep)
+    integrator = openmm.LangevinMiddleIntegrator(300, _FRICTION, timestep)
     integrator.setRandomNumberSeed(seed + 1)
     context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
     context.setPositions(positions)
@@ -49,28 +47,20 @@ def umbrella_error(spring: float, timestep: float, seed: int) -> float:
             frames.append(context.getState(positions=True).getPositions(asNumpy=True)._value[[4, 6, 8, 14]])
     a, b, c = np.diff(frames, axis=1).swapaxes(0, 1)
     phi = np.arctan2(np.linalg.norm(b, axis=1) * (a * np.cross(b, c)).sum(1), (np.cross(a, b) * np.cross(b, c)).sum(1))
-    reduced, counts = spring / (2 * KT) * wrapped(phi - centres[:, None]) ** 2, np.full(24, STEPS // _INTERVAL)
+    reduced, counts = _SPRING / (2 * KT) * wrapped(phi - centres[:, None]) ** 2, np.full(24, STEPS // _INTERVAL)
     weights = 1 / (counts @ np.exp(pymbar.MBAR(reduced, counts, solver_protocol="robust").f_k[:, None] - reduced))
     estimate = -KT * np.log((np.abs(wrapped(phi - CENTRES[:, None])) < _BIN / 2) @ weights)
     # The reference is binned in the same way, so that the histogram's smoothing is not held against it.
     knots = np.radians(np.arange(-180, 181, 5))
     curve = CubicSpline(knots, reference(REFERENCE, wrapped(knots))[0], bc_type="periodic")
     return rms(
-        estimate, -KT * np.log(np.exp(-curve(CENTRES[:, None] + _BIN * np.linspace(-0.45, 0.45, 10)) / KT).mean(1))
+        estimate, -KT * np.log(np.exp(-curve(CENTRES[:, None] + _BIN * np.linspace(-0.475, 0.475, 20)) / KT).mean(1))
     )
 
 
 def alanine_error(seed: int, **keywords: object) -> float:
     profile = thermodynamic_integration(*alanine(), PHI, CIRCLE, temperature=300, steps=STEPS, seed=seed, **keywords)
     return rms(profile.free_energy, reference(REFERENCE, profile.values)[0])
-
-
-def butane_error(seed: int, **keywords: object) -> float:
-    torsion = Dihedral(0, 1, 2, 3)
-    profile = thermodynamic_integration(
-        *butane(), torsion, CIRCLE[::2], temperature=300, steps=STEPS, seed=seed, **keywords
-    )
-    return rms(profile.free_energy, butane_torsion(profile.values))
 
 
 def measure(contenders: dict[str, Callable[[int], float]]) -> dict[str, np.ndarray]:
@@ -99,25 +89,14 @@ def describe(name: str, rows: np.ndarray) -> str:
 
 
 def compare_with_umbrella_sampling() -> tuple[str, str, str, str]:
-    peers = {f"k = {k}, {1000 * dt:g} fs": partial(umbrella_error, k, dt) for k, dt in UMBRELLAS}
+    peers = {f"{1000 * timestep:g} fs": partial(umbrella_error, timestep) for timestep in TIMESTEPS}
     results = measure({"ours": alanine_error, **peers})
     best = min(peers, key=lambda name: cost(results[name]))
-    detail = "; ".join(describe(*item) for item in results.items())
+    detail = [describe("ours", results["ours"])]
+    detail += [f"{describe(name, results[name])}, {ratio(results['ours'], results[name])}" for name in peers]
     return (
         f"umbrella sampling with MBAR, best of {len(peers)} ({best})",
         "≤ 1 x",
         ratio(results["ours"], results[best]),
-        detail,
+        "; ".join(detail),
     )
-
-
-if __name__ == "__main__":
-    variants = {
-        "default": {},
-        "even": {"allocation": "even"},
-        "verlet": {"splitting": "verlet", "steps_per_proposal": 25},
-    }
-    for system_name, error in (("butane", butane_error), ("alanine dipeptide", alanine_error)):
-        found = measure({name: partial(error, **keywords) for name, keywords in variants.items()})
-        for variant, found_rows in found.items():
-            print(f"{system_name}, {describe(variant, found_rows)}; {ratio(found_rows, found['default'])}", flush=True)

@@ -1,0 +1,67 @@
+"""A campaign's defaults against other choices, on two molecules. Each figure is a cost relative to the defaults."""
+
+import argparse
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from unittest import mock
+
+import numpy as np
+from common import CIRCLE, PHI, alanine, butane, butane_torsion, rms
+from efficiency import STEPS, alanine_error, describe, measure, ratio
+
+from omm_ghmc import Dihedral, thermodynamic_integration
+
+TORSION = Dihedral(0, 1, 2, 3)
+MOLECULES = {"alanine dipeptide": (alanine, PHI), "butane": (butane, TORSION)}
+CHOICES: dict[str, dict] = {
+    "the defaults": {},
+    "Verlet, 25 steps a proposal": {"splitting": "verlet", "steps_per_proposal": 25},
+    "24 steps a proposal": {"steps_per_proposal": 24},
+    "96 steps a proposal": {"steps_per_proposal": 96},
+    "friction 0.3/ps": {"friction": 0.3},
+    "friction 3/ps": {"friction": 3},
+    "aim at 88% accepted": {"aim": 0.88},
+    "aim at 98% accepted": {"aim": 0.98},
+    "square roots of the masses": {"power": 0.5},
+}
+
+
+def window_cost(build: Callable, coordinate: Dihedral, aim: float = 0, power: float = 0, **keywords: object) -> float:
+    """The geometric mean of the windows' variances of the mean force, times CPU seconds."""
+    topology, system, positions = build()
+    if power:
+        masses = np.array([system.getParticleMass(i)._value for i in range(system.getNumParticles())])
+        keywords["sampling_masses"] = masses.max() * (masses / masses.max()) ** power
+    keywords |= {"temperature": 300, "steps": 120_000, "seed": 1, "allocation": "even"}
+    with mock.patch("omm_ghmc.simulation.tuning._target_acceptance", lambda *_: aim) if aim else nullcontext():
+        began = time.process_time()
+        profile = thermodynamic_integration(topology, system, positions, coordinate, CIRCLE, **keywords)
+    return float(np.exp(2 * np.log(profile.mean_force_error).mean()) * (time.process_time() - began))
+
+
+def sampler() -> None:
+    print(f"| Choice | {' | '.join(MOLECULES)} |\n|---|---|---|")
+    costs = []
+    for name, keywords in CHOICES.items():
+        costs.append(np.array([window_cost(*molecule, **keywords) for molecule in MOLECULES.values()]))
+        print("| {} | {:.2f} | {:.2f} |".format(name, *(costs[-1] / costs[0])), flush=True)
+
+
+def butane_error(seed: int, **keywords: object) -> float:
+    profile = thermodynamic_integration(*butane(), TORSION, CIRCLE, temperature=300, steps=STEPS, seed=seed, **keywords)
+    return rms(profile.free_energy, butane_torsion(profile.values))
+
+
+def allocation() -> None:
+    """Squared RMS error of the whole profile times CPU seconds, with even steps against the pilot's shares."""
+    for name, error in zip(MOLECULES, (alanine_error, butane_error), strict=True):
+        found = measure({kind: partial(error, allocation=kind) for kind in ("pilot", "even")})
+        print(name, *(describe(*item) for item in found.items()), ratio(found["even"], found["pilot"]), sep="; ")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=("sampler", "allocation"))
+    sampler() if parser.parse_args().what == "sampler" else allocation()
