@@ -21,8 +21,11 @@ from .schema import SystemSection
 from .text import read_text
 
 AMBER, GROMACS, CHARMM = (".prmtop", ".parm7"), (".top",), (".psf",)
-_METHODS = ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME")
+_PERIODIC_METHODS = ("CutoffPeriodic", "Ewald", "PME", "LJPME")
+_METHODS = ("NoCutoff", "CutoffNonPeriodic", *_PERIODIC_METHODS)
 _PLACEHOLDER_BOX = 0.11  # nm; files without a box often carry a cube of 1 Å
+_OPENMM_DATA = Path(app.__file__).parent / "data"
+_IMPLICIT_SOLVENT = re.compile(r'<GBSAOBCForce|<CustomGBForce|customgbforces|<Include file="(implicit/|\w+_obc\.xml)')
 
 
 @dataclass
@@ -110,8 +113,7 @@ def load_system(section: SystemSection, folder: Path) -> tuple[app.Topology | No
     start, box = structure.positions, real_box(structure.box)
     if section.state:
         start = read_xml(locate(folder, section.state), openmm.State)
-        # A State always has a box, so only a structure can say that the system has none.
-        box = start.getPeriodicBoxVectors() if box is not None or not section.structure else None
+        box = _box_of_state(section, folder, start.getPeriodicBoxVectors(), box is not None)
     if section.box is not None:
         sides = units.to_array(section.box, unit.nanometer, "box")
         if sides.shape != (3,) or sides.min() <= 0 or section.state:
@@ -130,6 +132,29 @@ def load_system(section: SystemSection, folder: Path) -> tuple[app.Topology | No
         return *_create_system(section, folder, structure, box), start
 
 
+def _box_of_state(section: SystemSection, folder: Path, vectors: Any, structure_has_box: bool) -> Any:
+    """A State always has a box. Without periodicity it is OpenMM's default, a cube of 2 nm."""
+    method = section.nonbonded_method and choice(section.nonbonded_method, _METHODS, "nonbonded_method")
+    if structure_has_box or method in _PERIODIC_METHODS:
+        return vectors
+    if method or section.system or _is_implicit(section, folder):  # the box does not decide the periodicity
+        return None if section.structure else vectors
+    if not np.array_equal(box_of(vectors), 2 * np.eye(3)):
+        return vectors
+    if not section.structure and _kind(Path(section.topology or "")) in GROMACS + CHARMM:
+        raise GHMCError(
+            "The state's box is a cube of 2 nm, which OpenMM also writes for a system with no box. Say which it is, "
+            'with nonbonded_method = "PME" or "NoCutoff".'
+        )
+    return None
+
+
+def _is_implicit(section: SystemSection, folder: Path) -> bool:
+    paths = (path for name in section.forcefield for path in (locate(folder, name), _OPENMM_DATA / name))
+    texts = (read_text(path, lenient=True) for path in paths if _kind(path) == ".xml" and path.is_file())
+    return bool(section.implicit_solvent) or any(map(_IMPLICIT_SOLVENT.search, texts))
+
+
 def _create_system(section: SystemSection, folder: Path, structure: Structure, box: Any) -> tuple[Any, openmm.System]:
     if not section.topology:
         if not section.forcefield or structure.topology is None:
@@ -139,7 +164,9 @@ def _create_system(section: SystemSection, folder: Path, structure: Structure, b
         located = [locate(folder, name) for name in section.forcefield]
         names = [str(path) if path.exists() else name for path, name in zip(located, section.forcefield, strict=True)]
         structure.topology.setPeriodicBoxVectors(box)
-        return structure.topology, app.ForceField(*names).createSystem(structure.topology, **_options(section, box))
+        return structure.topology, app.ForceField(*names).createSystem(
+            structure.topology, **_options(section, folder, box)
+        )
 
     path, arguments = locate(folder, section.topology), []
     if section.forcefield and _kind(path) not in CHARMM:
@@ -156,7 +183,9 @@ def _create_system(section: SystemSection, folder: Path, structure: Structure, b
             arguments = [_charmm_parameters([locate(folder, name) for name in section.forcefield])]
         else:
             raise GHMCError(f"{path} is not a known kind of topology. Use .prmtop, .parm7, .top or .psf.")
-    return file.topology, file.createSystem(*arguments, **_options(section, file.topology.getPeriodicBoxVectors()))
+    return file.topology, file.createSystem(
+        *arguments, **_options(section, folder, file.topology.getPeriodicBoxVectors())
+    )
 
 
 def _copy_includes(copy: Path, home: Path, copies: dict[Path, Path]) -> None:
@@ -185,9 +214,8 @@ def _charmm_parameters(paths: list[Path]) -> app.CharmmParameterSet:
         return app.CharmmParameterSet(*map(str, copies))
 
 
-def _options(section: SystemSection, box: Any) -> dict[str, Any]:
-    implicit = section.implicit_solvent or any("implicit" in name or "_obc" in name for name in section.forcefield)
-    method = section.nonbonded_method or ("NoCutoff" if box is None or implicit else "PME")
+def _options(section: SystemSection, folder: Path, box: Any) -> dict[str, Any]:
+    method = section.nonbonded_method or ("NoCutoff" if box is None or _is_implicit(section, folder) else "PME")
     method = choice(method, _METHODS, "nonbonded_method")
     if method == "NoCutoff" and (section.nonbonded_cutoff is not None or section.switch_distance is not None):
         raise GHMCError("A cutoff is given, but nonbonded_method is NoCutoff, the default without a box. Set it.")
