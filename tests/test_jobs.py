@@ -232,3 +232,50 @@ def test_errors_come_without_a_traceback_and_before_any_output(tmp_path):
         assert result.returncode == 1
         assert result.stderr.startswith("Error: ")
     assert not (tmp_path / "job-run").exists()
+
+
+def job_with_state(folder, keys, side):
+    system = openmm.System()
+    for _ in formats.POSITIONS:
+        system.addParticle(1)
+    context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
+    context.setPositions(formats.POSITIONS)
+    context.setPeriodicBoxVectors(*side * np.eye(3))
+    (folder / "state.xml").write_text(openmm.XmlSerializer.serialize(context.getState(positions=True)))
+    return load_job(
+        write_job(folder, f'[system]\n{keys}\nstate = "state.xml"\n' + TAIL.replace("4, 6, 8, 14", "0, 1, 2, 3"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("side", "method", "periodic"), [(3, "", True), (2, "", False), (2, "PME", True), (3, "NoCutoff", False)]
+)
+@pytest.mark.parametrize("writer", [formats.amber, formats.charmm])
+def test_a_states_box_counts_unless_it_is_the_placeholder(tmp_path, writer, side, method, periodic):
+    keys = writer(tmp_path).replace('structure = "m.inpcrd"', "") + f'\nnonbonded_method = "{method}"' * bool(method)
+    assert job_with_state(tmp_path, keys, side).system.usesPeriodicBoundaryConditions() == periodic
+
+
+def test_a_state_that_may_or_may_not_have_a_box_is_refused(tmp_path):
+    with pytest.raises(GHMCError, match="Say which it is"):
+        job_with_state(tmp_path, formats.gromacs(tmp_path).replace('structure = "m.gro"', ""), 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "periodic"), [("not-implicit.xml", True), ("implicit/obc2.xml", False), ("a.xml", False)]
+)
+def test_implicit_solvent_is_known_by_content_and_not_by_name(tmp_path, name, periodic):
+    (tmp_path / "not-implicit.xml").write_text("<ForceField/>")
+    (tmp_path / "a.xml").write_text('<ForceField><Include file="implicit/gbn2.xml"/></ForceField>')
+    text = CLEAN.replace('"amber14-all.xml"]', f'"amber14-all.xml", "{name}"]\nbox = ["3 nm", "3 nm", "3 nm"]')
+    assert load_job(write_job(tmp_path, text)).system.usesPeriodicBoundaryConditions() == periodic
+
+
+def test_bare_degrees_are_refused_for_a_force_whose_period_is_an_angle(tmp_path):
+    force = openmm.CustomTorsionForce("theta")
+    force.addTorsion(4, 6, 8, 14)
+    (tmp_path / "f.xml").write_text(openmm.XmlSerializer.serialize(force))
+    head = CLEAN[: CLEAN.index("dihedral =")] + 'force = "f.xml"\nperiod = "360 deg"\n'
+    with pytest.raises(GHMCError, match="If you meant degrees"):
+        load_job(write_job(tmp_path, head + "values = [-120, -60]"))
+    assert meaning(write_job(tmp_path, head + 'values = ["-90 deg"]'))[3][0] == pytest.approx([-np.pi / 2])

@@ -8,7 +8,7 @@ from openmm import unit
 
 from ..errors import GHMCError
 from ..states import ForceReader
-from ..units import Array
+from ..units import Array, coordinate_values, is_angle
 from .base import Coordinate, Evaluator, Particles, check_range
 
 
@@ -33,6 +33,7 @@ class ForceCoordinate(Coordinate):
                 period = bounds[1] - bounds[0]
             name = name or force.getName()
         super().__init__(period, value_unit, name)
+        self._takes_angles = is_angle(getattr(period, "unit", None))
         self._kind = type(force).__name__
         try:
             self._xml = openmm.XmlSerializer.serialize(force)
@@ -41,6 +42,9 @@ class ForceCoordinate(Coordinate):
 
     def __repr__(self) -> str:
         return f"ForceCoordinate({self._kind})"
+
+    def _convert(self, value: Any) -> Array:
+        return coordinate_values(value, unit.radian, repr(self)) if self._takes_angles else super()._convert(value)
 
     def _copy(self) -> openmm.Force:
         force = openmm.XmlSerializer.deserialize(self._xml)
@@ -106,7 +110,7 @@ class ForceEvaluator:
         elif force.usesPeriodicBoundaryConditions():
             raise GHMCError("The coordinate's Force is periodic, but the System is not. Make the two agree.")
         system.addForce(force)
-        integrator = openmm.LangevinMiddleIntegrator(0, 0, 0.001)
+        integrator = openmm.VerletIntegrator(0.001)  # a stochastic one would reseed Reference's shared generator
         try:
             self._context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
         except openmm.OpenMMException as error:
