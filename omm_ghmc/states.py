@@ -3,6 +3,7 @@
 The public route wraps every result in a Quantity, which costs more than the forces of a small molecule.
 """
 
+import gc
 from functools import partial
 from typing import Any
 
@@ -32,6 +33,12 @@ def phase_point(state: State, particles: int) -> tuple[Array, Array]:
     _fill(state, State.Positions, positions)
     _fill(state, State.Velocities, velocities)
     return positions, velocities
+
+
+def context_of(integrator: openmm.Integrator) -> openmm.Context | None:
+    """The Context that an integrator is bound to. OpenMM keeps no link that way, so this searches, which is slow."""
+    contexts = (item for item in gc.get_objects() if issubclass(type(item), openmm.Context))
+    return next((context for context in contexts if getattr(context, "_integrator", None) is integrator), None)
 
 
 def box_of(vectors: Any) -> Array:

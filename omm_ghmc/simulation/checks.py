@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import openmm
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -35,6 +36,14 @@ def check_system(model: Model) -> None:
             "OpenMM does not allow that: freeze both or neither, or remove the constraint."
         )
     _check_rigid_frame(model, model.bonds, model.lengths)
+
+
+def check_context(context: openmm.Context) -> None:
+    """A force that was added after check_system shows in the Context's parameters, once it has taken effect."""
+    for name in context.getParameters():
+        for start, word in (("MonteCarloPressure", "Barostat"), ("AndersenTemperature", "AndersenThermostat")):
+            if name.startswith(start):
+                raise GHMCError(f"The Context has gained a force of the kind {word}. {_REFUSED_FORCES[word]}")
 
 
 def check_constraints(constraints: Any) -> tuple[list[Coordinate], list[float | None]]:

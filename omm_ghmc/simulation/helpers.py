@@ -4,7 +4,7 @@ Each is scaled by a global parameter of its own, which is 0 outside the program,
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +14,8 @@ from ..coordinates.base import Coordinate
 from ..errors import GHMCError
 from ..sampling.settings import Settings
 from .model import Model
+
+PREFIX = "ghmc_"  # of each helper's name and parameter
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,9 @@ class Helpers:
     coordinates: list[Helper]
     bonds: Helper  # its energy is positive if a bond's relative error exceeds the switch
     probe: Helper  # its energy is the switch, as the platform's precision renders it
+
+    def __iter__(self) -> Iterator[Helper]:
+        return iter([*self.coordinates, self.bonds, self.probe])
 
 
 def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], settings: Settings) -> str | None:
@@ -61,7 +66,7 @@ def add_helpers(model: Model, coordinates: Sequence[Coordinate]) -> Helpers:
     }
     free = sorted(set(range(1, 32)) - taken)
     digests = (hashlib.sha256(openmm.XmlSerializer.serialize(make("switch")).encode()) for make in makers)
-    switches = [f"ghmc_{digest.hexdigest()[:12]}" for digest in digests]
+    switches = [f"{PREFIX}{digest.hexdigest()[:12]}" for digest in digests]
     if len(set(switches) - existing.keys()) > len(free):
         raise GHMCError(
             "The System has too few unused force groups for GHMCIntegrator. Free some, or use GHMCSimulation."

@@ -1,9 +1,9 @@
 """GHMCIntegrator."""
 
-import os
+import weakref
 import zlib
+from collections.abc import Callable
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +16,13 @@ from ..coordinates.table import CoordinateSet
 from ..errors import GHMCError
 from ..sampling.settings import Settings, check_keywords
 from ..sampling.statistics import Statistics
-from ..states import group_mask
-from .checks import check_constraints, check_system, check_targets, with_target
+from ..states import context_of, group_mask
+from .binding import check_helpers, check_wrapping
+from .checkpoint import adopt_state, read_state
+from .checks import check_constraints, check_context, check_system, check_targets, with_target
 from .driver import Driver
 from .equilibration import equilibrate
-from .helpers import add_helpers, integrator_obstacle
+from .helpers import Helpers, add_helpers, integrator_obstacle
 from .model import Model
 from .program import COUNTED, Program
 from .tuning import suited_to_size
@@ -64,7 +66,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         super().__init__(settings.timestep or model.safe_timestep)
         self.setConstraintTolerance(_SOLVER_TOLERANCE)
         self.setRandomNumberSeed(0 if self._seed is None else self._seed % (2**31 - 1) + 1)
-        hidden = {helper.group for helper in [*helpers.coordinates, helpers.bonds, helpers.probe]}
+        hidden = {helper.group for helper in helpers}
         self.setIntegrationForceGroups(group_mask(set(range(32)) - hidden))
         chosen = {"newton_tolerance", "reverse_tolerance"} & {
             name for name, value in sampler.items() if value is not None
@@ -76,15 +78,18 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         # The mark shows whether the variables are still ours: see _recover. It is small enough for single precision.
         program.declare("mark", 1 + zlib.crc32(repr((coordinates, targets)).encode()) % 2**23)
         program.declare("freedom", 3 * int(np.count_nonzero(model.masses)) - len(model.bonds) - len(coordinates))
+        # 1 until an automatic time step is tuned, and then minus that step, so that checkpoints keep it.
         program.declare("untuned", settings.timestep is None)
         for k, target in enumerate(targets):
             program.declare(f"target{k}", target or 0.0)
             program.declare(f"unset{k}", target is None)
         program.write()
-        self._adopt((model, settings, coordinates))
+        self._adopt((model, settings, coordinates), helpers)
 
-    def _adopt(self, origin: tuple[Model, Settings, list[Coordinate]] | None) -> None:
-        self._origin = origin
+    def _adopt(self, origin: tuple[Model, Settings, list[Coordinate]] | None, helpers: Helpers | None = None) -> None:
+        self._origin, self._helpers = origin, helpers
+        self._context: Callable[[], openmm.Context | None] = lambda: None
+        self._checked_forces = 0
         self._driver: Driver | None = None
         self._index = {self.getGlobalVariableName(i): i for i in range(self.getNumGlobalVariables())}
         self._held = range(sum(name.startswith("unset") for name in self._index))
@@ -105,8 +110,13 @@ class GHMCIntegrator(openmm.CustomIntegrator):
 
     def __copy__(self) -> Self:
         duplicate = self.restore(openmm.XmlSerializer.clone(self))
-        duplicate._origin, duplicate._seed = self._origin, getattr(self, "_seed", None)
+        duplicate._origin, duplicate._helpers = self._origin, self._helpers
+        duplicate._seed = getattr(self, "_seed", None)
         return duplicate
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        self._adopt(None)
 
     def _get(self, name: str) -> float:
         return self.getGlobalVariable(self._index[name])
@@ -121,16 +131,46 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         if self._get("mark") != self._remembered["mark"]:
             for name in self._index:
                 self._set(name, self._remembered.get(name, 0.0))
+        elif (untuned := self._get("untuned")) != self._remembered["untuned"]:  # one of our own has been loaded
+            self._remembered["untuned"] = untuned
+            if untuned < 0 and self._origin and self._origin[1].timestep is None:
+                self.setStepSize(-untuned)
+
+    def _checked_context(self) -> openmm.Context | None:
+        """None if there is no Context, or if gc.freeze hides it."""
+        context = self._context()
+        if context is None:
+            context, self._checked_forces = context_of(self), 0
+            if context is None:
+                return None
+            self._context = weakref.ref(context)
+        check_context(context)
+        system = context.getSystem()
+        if self._helpers and system.getNumForces() != self._checked_forces:
+            check_helpers(system, self._helpers)
+            self._checked_forces = system.getNumForces()
+        return context
+
+    def _check_wrapping(self, context: openmm.Context | None) -> None:
+        if context and self._origin:
+            check_wrapping(context, self._origin[0], self._origin[2])
 
     def step(self, steps: int) -> None:
         """Advance by time steps. A proposal runs whole once enough of them have accrued."""
+        context = self._checked_context()
         self._recover()
-        if self._get("untuned"):
+        if self._get("untuned") > 0:
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
+        if any(self._get(f"unset{k}") for k in self._held):
+            self._check_wrapping(context)
+        began = context.getTime()._value if context else 0.0
         super().step(steps)
+        if context:  # the clock of Reference and CPU keeps the step size that the Context was created with
+            context.setTime(began + steps * self.getStepSize()._value)
         self._remembered = {name: self._get(name) for name in self._remembered}
         if self._get("off_target"):
             self._set("off_target", 0)
+            self._check_wrapping(context)
             raise GHMCError(
                 "The positions are too far from the targets or the bond constraints to be projected, or the "
                 "constraints are redundant, or newton_tolerance is beyond this platform's precision. Call "
@@ -171,27 +211,17 @@ class GHMCIntegrator(openmm.CustomIntegrator):
     def equilibrate(self, simulation: app.Simulation | openmm.Context, steps: int) -> None:
         """Steer onto the targets and thermalise, as GHMCSimulation.equilibrate does, on the Context's own forces."""
         driver = self._driver_for(simulation)
+        self._checked_context()
         with driver.preparing():
             equilibrate(driver, units.integer(steps, "steps"), tune=driver.settings.timestep is None)
         self.setStepSize(driver.sampler.chain.timestep)
-        self._set("untuned", 0)
+        self._set("untuned", -driver.sampler.chain.timestep if driver.settings.timestep is None else 0)
         self._set_targets(driver.targets)
         self._watch = AcceptanceWatch(self.statistics, driver.settings.steps_per_proposal)
 
     def load_state(self, simulation: app.Simulation | openmm.Context, file: Any) -> None:
         """Load a file from another integrator's `saveState`, which OpenMM refuses for any CustomIntegrator."""
-        context = getattr(simulation, "context", simulation)
-        text = Path(file).read_text() if isinstance(file, str | os.PathLike) else file.read()
-        state = openmm.XmlSerializer.deserialize(text)
-        context.setPeriodicBoxVectors(*state.getPeriodicBoxVectors())
-        context.setPositions(state.getPositions(asNumpy=True))
-        context.setTime(state.getTime())
-        context.setStepCount(state.getStepCount())
-        if state.getDataTypes() & state.Velocities:
-            context.setVelocities(state.getVelocities(asNumpy=True))
-        if state.getDataTypes() & state.Parameters:
-            for name in set(state.getParameters()) & set(context.getParameters()):
-                context.setParameter(name, state.getParameters()[name])
+        adopt_state(getattr(simulation, "context", simulation), read_state(file))
 
     def _parts(self) -> tuple[Model, Settings, list[Coordinate]]:
         if self._origin is None:
@@ -208,6 +238,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         context, (_, settings, coordinates) = getattr(simulation, "context", simulation), self._parts()
         if not isinstance(context, openmm.Context) or context.getIntegrator() is not self:
             raise GHMCError("Pass the Simulation or Context that uses this integrator.")
+        self._context = weakref.ref(context)
         if self._driver is None or self._driver.context is not context:
             self._suit_precision(context)
             model = Model(getattr(simulation, "topology", None), context.getSystem())

@@ -47,7 +47,7 @@ class Program:
     ) -> None:
         self.integrator, self.settings, self.helpers = integrator, settings, helpers
         self.periods, self.tolerances, self.ks = periods, tolerances, range(len(periods))
-        self._declared = {"x", "v", *(helper.switch for helper in [*helpers.coordinates, helpers.bonds, helpers.probe])}
+        self._declared = {"x", "v", *(helper.switch for helper in helpers)}
 
     def declare(self, name: str, value: float = 0.0) -> None:
         if name not in self._declared:

@@ -20,6 +20,7 @@ from . import checkpoint
 from .checks import check_constraints, check_system, check_targets, with_target
 from .driver import Driver
 from .equilibration import equilibrate
+from .helpers import PREFIX
 from .minimizer import minimize
 from .model import Model
 from .platforms import choose_platform, opening
@@ -138,6 +139,14 @@ class GHMCSimulation(app.Simulation):
         with self._driver.preparing():
             minimize(self._driver, force, units.integer(maxIterations, "maxIterations"), reporter)
         self.integrator.watch_afresh()
+
+    def loadState(self, file: Any) -> None:
+        """Takes a state saved under GHMCIntegrator too, whose helper forces this System may lack."""
+        state = checkpoint.read_state(file)
+        if state.getDataTypes() & state.Parameters and any(name.startswith(PREFIX) for name in state.getParameters()):
+            checkpoint.adopt_state(self.context, state)
+        else:
+            self.context.setState(state)
 
     def saveCheckpoint(self, file: Any) -> None:
         """Save all that the chain depends on. On Reference, a loaded checkpoint continues the very same chain."""

@@ -13,6 +13,7 @@ from openmm import unit
 from .. import units
 from ..errors import GHMCError
 from ..sampling.settings import Settings
+from .checks import check_context
 from .driver import Driver
 from .watch import AcceptanceWatch
 
@@ -54,6 +55,7 @@ class Stepper(openmm.LangevinMiddleIntegrator):
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
         driver = self._driver
         sampler, context = driver.sampler, driver.context
+        check_context(context)
         if driver.load():
             self.watch_afresh()
         changed = driver.settle()

@@ -108,6 +108,8 @@ def _open(directory: RunDirectory, request: Request) -> tuple[Manifest, list[int
         manifest = request.manifest
         if directory.exists:
             manifest = directory.read_manifest()
+            if "engine" in request.given and request.manifest.options.engine == "driver":  # it continues any walker
+                manifest.options = replace(manifest.options, engine="driver")
             check_same_run(directory, manifest, request.manifest, request.inputs, request.given)
             manifest.steps = max(manifest.steps, request.manifest.steps)
             manifest.notes += [note for note in request.manifest.notes if note not in manifest.notes]

@@ -20,6 +20,7 @@ from ..free_energy.grid import SAME, Axis, check_window_count
 from ..free_energy.plan import Inputs, Options, Window
 from ..free_energy.preflight import check_reachable, cutoff_notes, geometry_driver
 from ..sampling.settings import Settings, check_keywords
+from ..simulation.binding import depends_on_images
 from ..simulation.checks import check_system
 from ..simulation.helpers import integrator_obstacle
 from ..simulation.model import Model
@@ -150,7 +151,10 @@ class Request:
         engine = choice(chosen.get("engine", "auto"), ("auto", "driver", "integrator"), "engine")
         if engine == "driver" or (engine == "auto" and platform not in GPU_PLATFORMS):
             return "driver"
-        obstacle = integrator_obstacle(self.model, self.coordinates, settings)
+        if engine == "auto" and depends_on_images(self.model, self.driver.coordinates, self.driver.sampler.positions):
+            return "driver"
+        # GHMCIntegrator is given no Topology, so it knows fewer bonds.
+        obstacle = integrator_obstacle(Model(None, self.model.system), self.coordinates, settings)
         if "sampling_masses" in chosen:
             obstacle = "it runs only with the physical masses"
         if obstacle and engine == "integrator":

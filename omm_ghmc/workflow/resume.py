@@ -9,6 +9,7 @@ import openmm
 
 from ..errors import GHMCError
 from ..free_energy.plan import Inputs
+from ..simulation.helpers import PREFIX
 from .run_directory import Manifest, RunDirectory
 
 # These say where the work runs, or are never used, so they may change.
@@ -62,17 +63,26 @@ def _input_differences(stored: Inputs, inputs: Inputs, periodic: bool) -> list[s
     if stored.system != inputs.system:
         # Another OpenMM release may write the same System differently.
         rewritten = openmm.XmlSerializer.serialize(openmm.XmlSerializer.deserialize(stored.system))
-        found = _xml_difference(ElementTree.fromstring(rewritten), ElementTree.fromstring(inputs.system), "the System")
+        found = _xml_difference(_without_helpers(rewritten), _without_helpers(inputs.system), "the System")
         if found:
             return [found]
     differences = []
     if periodic and not np.allclose(stored.box, inputs.box, 0, 1e-9):
         differences.append(f"the box was {stored.box.tolist()} and is now {inputs.box.tolist()}")
-    if stored.parameters != inputs.parameters:
-        differences.append(f"the parameters were {stored.parameters} and are now {inputs.parameters}")
+    old, new = ({k: v for k, v in side.parameters.items() if not k.startswith(PREFIX)} for side in (stored, inputs))
+    if old != new:
+        differences.append(f"the parameters were {old} and are now {new}")
     if not np.allclose(stored.positions, inputs.positions, 0, 1e-9):
         differences.append("the starting positions differ (from Python, positions=None uses the stored ones)")
     return differences
+
+
+def _without_helpers(system: str) -> ElementTree.Element:
+    """A GHMCIntegrator adds forces to a System that do not change it."""
+    root = ElementTree.fromstring(system)
+    for forces in root.findall("Forces"):
+        forces[:] = [force for force in forces if not force.get("name", "").startswith(PREFIX)]
+    return root
 
 
 def _xml_difference(old: ElementTree.Element, new: ElementTree.Element, where: str) -> str | None:
