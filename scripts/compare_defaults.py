@@ -1,7 +1,6 @@
 """A campaign's defaults against other choices, on two molecules. Each figure is a cost relative to the defaults."""
 
 import argparse
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -17,9 +16,9 @@ TORSION = Dihedral(0, 1, 2, 3)
 MOLECULES = {"alanine dipeptide": (alanine, PHI), "butane": (butane, TORSION)}
 CHOICES: dict[str, dict] = {
     "the defaults": {},
-    "Verlet, 25 steps a proposal": {"splitting": "verlet", "steps_per_proposal": 25},
     "24 steps a proposal": {"steps_per_proposal": 24},
     "96 steps a proposal": {"steps_per_proposal": 96},
+    "Verlet, 25 steps a proposal": {"splitting": "verlet", "steps_per_proposal": 25},
     "friction 0.3/ps": {"friction": 0.3},
     "friction 3/ps": {"friction": 3},
     "aim at 88% accepted": {"aim": 0.88},
@@ -29,16 +28,15 @@ CHOICES: dict[str, dict] = {
 
 
 def window_cost(build: Callable, coordinate: Dihedral, aim: float = 0, power: float = 0, **keywords: object) -> float:
-    """The geometric mean of the windows' variances of the mean force, times CPU seconds."""
+    """The geometric mean of the windows' variances of the mean force, at equal steps."""
     topology, system, positions = build()
     if power:
         masses = np.array([system.getParticleMass(i)._value for i in range(system.getNumParticles())])
         keywords["sampling_masses"] = masses.max() * (masses / masses.max()) ** power
-    keywords |= {"temperature": 300, "steps": 120_000, "seed": 1, "allocation": "even"}
+    keywords |= {"temperature": 300, "steps": 240_000, "seed": 1, "allocation": "even"}
     with mock.patch("omm_ghmc.simulation.tuning._target_acceptance", lambda *_: aim) if aim else nullcontext():
-        began = time.process_time()
         profile = thermodynamic_integration(topology, system, positions, coordinate, CIRCLE, **keywords)
-    return float(np.exp(2 * np.log(profile.mean_force_error).mean()) * (time.process_time() - began))
+    return float(np.exp(2 * np.log(profile.mean_force_error).mean()))
 
 
 def sampler() -> None:
