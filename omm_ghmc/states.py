@@ -41,6 +41,12 @@ def context_of(integrator: openmm.Integrator) -> openmm.Context | None:
     return next((context for context in contexts if getattr(context, "_integrator", None) is integrator), None)
 
 
+def set_shared_parameters(context: openmm.Context, parameters: dict[str, float]) -> None:
+    """Those that the Context lacks are left out."""
+    for name in parameters.keys() & context.getParameters().keys():
+        context.setParameter(name, parameters[name])
+
+
 def box_of(vectors: Any) -> Array:
     return np.array([vector.value_in_unit(unit.nanometer) for vector in vectors], dtype=float)
 

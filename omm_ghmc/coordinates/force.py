@@ -33,6 +33,7 @@ class ForceCoordinate(Coordinate):
                 period = bounds[1] - bounds[0]
             name = name or force.getName()
         super().__init__(period, value_unit, name)
+        # Apart from `unit`, which is in the header that a log must match to be appended to.
         self._takes_angles = is_angle(getattr(period, "unit", None))
         self._kind = type(force).__name__
         try:

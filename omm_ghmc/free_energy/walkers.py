@@ -20,6 +20,7 @@ from ..simulation.model import Model
 from ..simulation.platforms import GPU_PLATFORMS, make_context
 from ..simulation.topology import rebuild
 from ..simulation.tuning import is_small_molecule
+from ..states import set_shared_parameters
 from ..units import Array, wrap
 from .estimates import Series, estimate
 from .plan import Plan, Window
@@ -101,8 +102,7 @@ class Runner:
 
     def _context(self, system: openmm.System, integrator: openmm.Integrator) -> openmm.Context:
         context = make_context(system, integrator, self.plan.options.platform, worker_properties(self.plan))
-        for name in self.plan.inputs.parameters.keys() & context.getParameters().keys():
-            context.setParameter(name, self.plan.inputs.parameters[name])
+        set_shared_parameters(context, self.plan.inputs.parameters)
         return context
 
     def _seed(self, window: Window, *more: int) -> np.random.SeedSequence:

@@ -13,7 +13,7 @@ from openmm import unit
 
 from ..errors import GHMCError
 from ..sampling.sampler import Snapshot
-from ..states import box_of
+from ..states import box_of, set_shared_parameters
 from ..storage import pack, unpack
 from .driver import Driver
 
@@ -37,8 +37,7 @@ def adopt_state(context: openmm.Context, state: openmm.State) -> None:
     if state.getDataTypes() & state.Velocities:
         context.setVelocities(state.getVelocities(asNumpy=True))
     if state.getDataTypes() & state.Parameters:
-        for name in set(state.getParameters()) & set(context.getParameters()):
-            context.setParameter(name, state.getParameters()[name])
+        set_shared_parameters(context, dict(state.getParameters()))
 
 
 def create(driver: Driver, extras: dict[str, Any]) -> bytes:
@@ -78,8 +77,7 @@ def load(driver: Driver, content: bytes) -> tuple[Snapshot, dict[str, Any]] | No
     context.setPeriodicBoxVectors(*arrays["box"])
     context.setTime(numbers["time"])
     context.setStepCount(numbers["step_count"])
-    for name in numbers["parameters"].keys() & context.getParameters().keys():
-        context.setParameter(name, numbers["parameters"][name])
+    set_shared_parameters(context, numbers["parameters"])
     driver.reader.place(arrays["positions"])
     context.setVelocities(arrays["velocities"])
     return Snapshot(arrays["positions"], arrays["velocities"], numbers.pop("chain")), numbers
