@@ -1,18 +1,18 @@
 """Exact constrained sampling and free-energy profiles for OpenMM. Only the names listed here are public."""
 
+from .analysis.frames import compute_coordinate, load_trajectory
+from .analysis.logs import profile_from_logs
+from .analysis.reporter import ConstraintReporter
+from .analysis.results import load_profile
+from .campaign.integration import thermodynamic_integration
 from .coordinates.force import ForceCoordinate
 from .coordinates.function import FunctionCoordinate
 from .coordinates.geometric import Angle, Dihedral, Distance, Expression
 from .errors import GHMCError, GHMCWarning
 from .free_energy.profile import Profile
+from .integrator.integrator import GHMCIntegrator
 from .sampling.statistics import Statistics
-from .simulation.integrator import GHMCIntegrator
-from .simulation.reporter import ConstraintReporter
 from .simulation.simulation import GHMCSimulation
-from .workflow.frames import compute_coordinate, load_trajectory
-from .workflow.integration import thermodynamic_integration
-from .workflow.logs import profile_from_logs
-from .workflow.results import load_profile
 
 __all__ = [
     "Angle",

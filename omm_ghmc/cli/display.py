@@ -10,10 +10,10 @@ import numpy as np
 from rich import progress
 from rich.console import Console
 
+from ..analysis.tables import conventions
+from ..campaign.scheduler import ProgressCallback
 from ..free_energy.grid import show_window
 from ..free_energy.profile import Profile
-from ..workflow.campaign import ProgressCallback
-from ..workflow.tables import conventions
 
 _SECONDS_BETWEEN_LOG_LINES = 20
 

@@ -9,15 +9,16 @@ from typing import Annotated, Any
 
 import typer
 
+from ..analysis.report import write_results
+from ..analysis.results import Results
+from ..campaign.executors import available_cores, dask_executor
+from ..campaign.integration import thermodynamic_integration
 from ..errors import GHMCError, GHMCWarning
-from ..simulation.platforms import GPU_PLATFORMS, choose_platform
-from ..workflow.executors import available_cores, dask_executor
-from ..workflow.integration import thermodynamic_integration
-from ..workflow.job import Job, load_job
-from ..workflow.preview import preview
-from ..workflow.results import Results
-from ..workflow.run_directory import RunDirectory
-from ..workflow.template import write_template
+from ..jobs.job import Job, load_job
+from ..jobs.preview import preview
+from ..jobs.template import write_template
+from ..model.platforms import GPU_PLATFORMS, choose_platform
+from ..runs.directory import RunDirectory
 from .display import duration, progress_bar, say, summary
 
 app = typer.Typer(
@@ -74,7 +75,9 @@ def _default_workers(job: Job) -> int:
 @app.command()
 def analyze(directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")]) -> None:
     """Write the profile, plot and report of a run, finished or not."""
-    summary(Results(RunDirectory(directory)).write(), directory)
+    results = Results(RunDirectory(directory))
+    write_results(results)
+    summary(results.profile, directory)
 
 
 @app.command()

@@ -7,7 +7,7 @@ import openmm
 from openmm import unit
 
 from ..errors import GHMCError
-from ..states import ForceReader
+from ..kernels.forces import ForceReader
 from ..units import Array, coordinate_values, is_angle
 from .base import Coordinate, Evaluator, Particles, check_range
 

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..compiled import inline, kernel
-from ..records import Floats, Floats2D, Indices
-from ..vectors import Vector, cross, dot, minus, plus_times, row, times
+from ..kernels.compiled import inline, kernel
+from ..kernels.records import Floats, Floats2D, Indices
+from ..kernels.vectors import Vector, cross, dot, minus, plus_times, row, times
 
 
 class Operation(IntEnum):

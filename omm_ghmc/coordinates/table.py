@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..compiled import call_python, entry, kernel
 from ..errors import GHMCError
-from ..records import Floats, Floats2D, Indices, Indices2D, record
+from ..kernels.compiled import call_python, entry, kernel
+from ..kernels.records import Floats, Floats2D, Indices, Indices2D, record
+from ..kernels.vectors import add_to_row, copy_rows, minus, plus_times, row, set_row, times
 from ..units import Array, wrap
-from ..vectors import add_to_row, copy_rows, minus, plus_times, row, set_row, times
 from .base import Coordinate, Particles
 from .geometric import Expression
 from .operations import Operation, binary, geometric, nearest_image, unary

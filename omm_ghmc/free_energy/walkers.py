@@ -11,16 +11,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import openmm
 
+from ..integrator.device import DeviceSampler
+from ..model.model import Model
+from ..model.platforms import GPU_PLATFORMS, make_context
+from ..model.states import set_shared_parameters
+from ..model.topology import rebuild
 from ..sampling.observer import WEIGHT
 from ..sampling.sampler import Snapshot
-from ..simulation.device import DeviceSampler
 from ..simulation.driver import Driver
 from ..simulation.equilibration import equilibrate
-from ..simulation.model import Model
-from ..simulation.platforms import GPU_PLATFORMS, make_context
-from ..simulation.topology import rebuild
 from ..simulation.tuning import is_small_molecule
-from ..states import set_shared_parameters
 from ..units import Array, wrap
 from .estimates import Series, estimate
 from .plan import Plan, Window

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from ..compiled import entry, kernel
 from ..coordinates.table import CoordinateTable, evaluate
-from ..records import Floats, Floats2D, Indices, Indices2D, record
-from ..vectors import add_to_row, dot, minus, row, set_row, times
+from ..kernels.compiled import entry, kernel
+from ..kernels.records import Floats, Floats2D, Indices, Indices2D, record
+from ..kernels.vectors import add_to_row, dot, minus, row, set_row, times
 from .sparse import Pattern, factorize, solve
 from .tiles import Tiles, project_tile_positions, project_tile_velocities
 

@@ -2,9 +2,9 @@
 
 import math
 
-from ..compiled import kernel
-from ..records import Floats, Floats2D
-from ..vectors import dot, minus, plus_times, row, set_row
+from ..kernels.compiled import kernel
+from ..kernels.records import Floats, Floats2D
+from ..kernels.vectors import dot, minus, plus_times, row, set_row
 from .geometry import Constraints, Metric, Point, differentiate
 from .sparse import solve
 from .tiles import tile_log_determinant_ratio

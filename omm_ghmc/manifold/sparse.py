@@ -8,8 +8,8 @@ import heapq
 
 import numpy as np
 
-from ..compiled import kernel
-from ..records import Floats, Indices, record
+from ..kernels.compiled import kernel
+from ..kernels.records import Floats, Indices, record
 
 
 @record

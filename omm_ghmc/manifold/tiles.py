@@ -7,9 +7,9 @@ A tile holds LANES clusters, with each quantity contiguous across them.
 
 import math
 
-from ..compiled import entry, inline, kernel
-from ..records import Floats, Floats2D, Indices2D, record
-from ..vectors import Vector, add_to_row, cross, dot, minus, plus_times, row, times
+from ..kernels.compiled import entry, inline, kernel
+from ..kernels.records import Floats, Floats2D, Indices2D, record
+from ..kernels.vectors import Vector, add_to_row, cross, dot, minus, plus_times, row, times
 
 LANES = 16
 # Offsets in the work array. Constant offsets into one array let the compiler prove that lanes are independent.

@@ -4,10 +4,10 @@ import math
 
 from numpy.random import Generator
 
-from ..compiled import entry, kernel
 from ..coordinates.table import evaluate
-from ..records import Floats, Floats2D
-from ..vectors import row, set_row, times
+from ..kernels.compiled import entry, kernel
+from ..kernels.records import Floats, Floats2D
+from ..kernels.vectors import row, set_row, times
 from .observer import ACCEPTANCE, OBSERVATION, OUTCOME, STEPS, observe
 from .rattle import rattle
 from .state import Chain, Outcome, Phase, Refresh, copy_phase, kinetic_energy

@@ -4,10 +4,10 @@ import math
 
 from numpy.random import Generator
 
-from ..compiled import entry
+from ..kernels.compiled import entry
+from ..kernels.records import Floats
 from ..manifold.geometry import factorize_products, project_core_velocities
 from ..manifold.observables import constraint_forces, fixman_weight, mass_weight
-from ..records import Floats
 from .state import Chain, Phase
 
 # A proposal's row of samples: these columns, then the observation.

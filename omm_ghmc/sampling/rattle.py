@@ -2,10 +2,10 @@
 
 import math
 
-from ..compiled import call_python, kernel
+from ..kernels.compiled import call_python, kernel
+from ..kernels.records import Floats, Floats2D
+from ..kernels.vectors import copy_rows, dot, minus, plus_times, row, set_row, times
 from ..manifold.geometry import linearize, project_positions, project_velocities
-from ..records import Floats, Floats2D
-from ..vectors import copy_rows, dot, minus, plus_times, row, set_row, times
 from .state import Chain, Outcome, Phase
 
 # nm in one step. Finite but absurd positions can crash OpenMM. The limit is the same both ways, so it adds no bias.

@@ -2,11 +2,11 @@
 
 from enum import IntEnum
 
-from ..compiled import kernel
 from ..coordinates.table import CoordinateTable
+from ..kernels.compiled import kernel
+from ..kernels.records import Floats, Floats2D, Indices, record
+from ..kernels.vectors import copy_rows, dot, row
 from ..manifold.geometry import Constraints, Metric, Point
-from ..records import Floats, Floats2D, Indices, record
-from ..vectors import copy_rows, dot, row
 
 
 class Outcome(IntEnum):

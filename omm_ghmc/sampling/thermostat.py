@@ -4,10 +4,10 @@ import math
 
 from numpy.random import Generator
 
-from ..compiled import kernel
+from ..kernels.compiled import kernel
+from ..kernels.vectors import copy_rows
 from ..manifold.geometry import factorize_products, project_velocities
 from ..manifold.tiles import set_couplings
-from ..vectors import copy_rows
 from .state import Chain, Refresh, kinetic_energy
 
 _MOST_REDRAWS = 1000

@@ -1,1 +1,1 @@
-"""The OpenMM side: System checks, forces, GHMCSimulation and GHMCIntegrator."""
+"""The driver engine, GHMCSimulation and equilibration."""

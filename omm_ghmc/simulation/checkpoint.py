@@ -4,40 +4,19 @@ The second part is complete in itself, so it also opens on another platform or O
 Layout: OpenMM's bytes, an archive (see storage.pack), the archive's length as 8 bytes, and a mark.
 """
 
-import os
-from pathlib import Path
 from typing import Any
 
 import openmm
 from openmm import unit
 
 from ..errors import GHMCError
+from ..files.storage import pack, unpack
+from ..model.states import box_of, set_shared_parameters
 from ..sampling.sampler import Snapshot
-from ..states import box_of, set_shared_parameters
-from ..storage import pack, unpack
 from .driver import Driver
 
 FORMAT_VERSION = 1
 _MARK = b"omm_ghmc checkpoint"
-
-
-def read_state(file: Any) -> openmm.State:
-    """From a path or an open file, as `saveState` writes it."""
-    return openmm.XmlSerializer.deserialize(
-        Path(file).read_text() if isinstance(file, str | os.PathLike) else file.read()
-    )
-
-
-def adopt_state(context: openmm.Context, state: openmm.State) -> None:
-    """setState, without another integrator's variables and without parameters that the Context lacks."""
-    context.setPeriodicBoxVectors(*state.getPeriodicBoxVectors())
-    context.setPositions(state.getPositions(asNumpy=True))
-    context.setTime(state.getTime())
-    context.setStepCount(state.getStepCount())
-    if state.getDataTypes() & state.Velocities:
-        context.setVelocities(state.getVelocities(asNumpy=True))
-    if state.getDataTypes() & state.Parameters:
-        set_shared_parameters(context, dict(state.getParameters()))
 
 
 def create(driver: Driver, extras: dict[str, Any]) -> bytes:

@@ -11,13 +11,14 @@ from openmm import unit
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
 from ..errors import GHMCError
+from ..kernels.forces import ALL_GROUPS, ForceReader, phase_point
 from ..manifold.manifold import Manifold
+from ..model.checks import check_inequalities, check_targets
+from ..model.model import Model
+from ..model.states import box_of, group_mask
 from ..sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
 from ..sampling.settings import Settings
-from ..states import ALL_GROUPS, ForceReader, box_of, group_mask, phase_point
 from ..units import Array
-from .checks import check_inequalities, check_targets
-from .model import Model
 
 SLIGHTLY_OFF = 0.002  # nm that an atom may have to move to reach a target without steering
 

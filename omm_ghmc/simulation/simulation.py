@@ -12,18 +12,18 @@ from openmm import app, unit
 from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
+from ..files.storage import write_atomically
+from ..model.checks import check_constraints, check_system, check_targets, with_target
+from ..model.model import Model
+from ..model.platforms import choose_platform, opening
+from ..model.states import PREFIX, adopt_state, read_state
 from ..sampling.settings import Settings, check_keywords
 from ..sampling.statistics import Statistics
-from ..storage import write_atomically
 from ..units import Array
 from . import checkpoint
-from .checks import check_constraints, check_system, check_targets, with_target
 from .driver import Driver
 from .equilibration import equilibrate
-from .helpers import PREFIX
 from .minimizer import minimize
-from .model import Model
-from .platforms import choose_platform, opening
 from .stepper import Stepper
 from .tuning import suited_to_size
 
@@ -142,9 +142,9 @@ class GHMCSimulation(app.Simulation):
 
     def loadState(self, file: Any) -> None:
         """Takes a state saved under GHMCIntegrator too, whose helper forces this System may lack."""
-        state = checkpoint.read_state(file)
+        state = read_state(file)
         if state.getDataTypes() & state.Parameters and any(name.startswith(PREFIX) for name in state.getParameters()):
-            checkpoint.adopt_state(self.context, state)
+            adopt_state(self.context, state)
         else:
             self.context.setState(state)
 

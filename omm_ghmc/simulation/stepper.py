@@ -12,8 +12,8 @@ from openmm import unit
 
 from .. import units
 from ..errors import GHMCError
+from ..model.checks import check_context
 from ..sampling.settings import Settings
-from .checks import check_context
 from .driver import Driver
 from .watch import AcceptanceWatch
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..model.model import Model
 from ..sampling.observer import ACCEPTANCE
 from ..sampling.settings import Settings
 from .driver import Driver
-from .model import Model
 
 _FEWEST_TUNING_PROPOSALS = 30
 _LONGEST_TIMESTEP = 1.0

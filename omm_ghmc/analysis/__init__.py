@@ -1,0 +1,1 @@
+"""From stored runs and logs to profiles, frames, tables, plots and the report."""

@@ -1,0 +1,1 @@
+"""thermodynamic_integration: request, scheduling, executors and resuming."""

@@ -1,0 +1,98 @@
+"""Checks of a campaign that need geometry but no forces, so they take a moment and come before any window."""
+
+import itertools
+import math
+
+import numpy as np
+import openmm
+from openmm import unit
+from scipy.spatial import cKDTree
+from scipy.special import erfc
+
+from ..coordinates.base import Coordinate
+from ..coordinates.geometric import Distance, Expression
+from ..free_energy.grid import Axis
+from ..free_energy.plan import Inputs
+from ..model.checks import check_targets
+from ..model.model import Model
+from ..model.platforms import make_context
+from ..sampling.settings import Settings
+from ..simulation.driver import Driver
+from ..simulation.steering import drag, project_onto_targets, shortest_way
+from ..units import Array
+
+_COULOMB = 138.935458  # kJ/mol nm / e²
+_NOTICEABLE_JUMP = 0.04  # kT
+
+
+def geometry_driver(model: Model, inputs: Inputs, coordinates: list[Coordinate], settings: Settings) -> Driver:
+    """A driver at the starting positions, on a Context with no forces."""
+    bare = openmm.System()
+    for _ in model.masses:
+        bare.addParticle(1.0)
+    bare.setDefaultPeriodicBoxVectors(*inputs.box)
+    context = make_context(bare, openmm.LangevinMiddleIntegrator(0, 0, 0.001), "Reference", {})
+    context.setPositions(inputs.positions)
+    model.particles.parameters.update(inputs.parameters)
+    driver = Driver(context, model, settings, coordinates, [0.0] * len(coordinates))
+    driver.load()
+    return driver
+
+
+def check_reachable(driver: Driver, axes: list[Axis]) -> None:
+    """Refuse redundant constraints, and corners of the grid that no geometry has."""
+    coordinates, sampler = driver.coordinates.coordinates, driver.sampler
+    for coordinate, axis in zip(coordinates, axes, strict=True):
+        for value in axis.values:
+            coordinate._check_target(value)
+    corners = list(itertools.product(*({axis.values[0], axis.values[-1]} for axis in axes)))
+    for corner in corners:
+        check_targets(driver.model, coordinates, corner, driver.settings.kt)
+    driver.settle_in_place()
+    # Following a gradient can stall on the plateaus of a general coordinate, where thermal motion would not.
+    if all(isinstance(coordinate, Expression) for coordinate in coordinates):
+        start = sampler.snapshot()
+        for corner in corners:
+            driver.targets = list(corner)
+            drag(driver, shortest_way(driver), lambda: project_onto_targets(driver), 0, None)
+            driver.restore(start)
+
+
+def cutoff_notes(driver: Driver, axes: list[Axis]) -> list[str]:
+    """The mean force cannot see a jump in the energy. Estimate those that pulling two points apart passes over."""
+    model, notes = driver.model, []
+    forces = [force for force in model.system.getForces() if isinstance(force, openmm.NonbondedForce)]
+    for force, (coordinate, axis) in itertools.product(forces, zip(driver.coordinates.coordinates, axes, strict=True)):
+        if isinstance(coordinate, Distance) and force.getNonbondedMethod() != force.NoCutoff:
+            jump = _jump(force, coordinate, axis, model, driver.sampler.positions)
+            if jump > _NOTICEABLE_JUMP * driver.settings.kt:
+                notes.append(
+                    f"Between {axis.label.show(axis.values[0])} and {axis.label.show(axis.values[-1])}, atoms cross "
+                    f"the nonbonded cutoff, where their energy jumps by about {jump:.2g} kJ/mol. The mean force cannot "
+                    "see that, so the profile lacks it. Use a switching function (switch_distance) or a longer cutoff."
+                )
+    return notes
+
+
+def _jump(force: openmm.NonbondedForce, distance: Distance, axis: Axis, model: Model, positions: Array) -> float:
+    cutoff = force.getCutoffDistance().value_in_unit(unit.nanometer)
+    groups = [positions[list(point)] for point in distance.points]
+    centres = [distance._weights(p, model.particles) @ group for p, group in zip(distance.points, groups, strict=True)]
+    direction = (centres[1] - centres[0]) / np.linalg.norm(centres[1] - centres[0])
+    first, second = (
+        np.array([[q.value_in_unit_system(unit.md_unit_system) for q in force.getParticleParameters(i)] for i in point])
+        for point in distance.points
+    )
+    screening = 0.0  # a reaction field is shifted to zero at the cutoff
+    if force.getNonbondedMethod() > force.CutoffPeriodic:
+        screening = erfc(math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())))
+    unswitched = not force.getUseSwitchingFunction() and force.getNonbondedMethod() != force.LJPME
+    totals = []
+    for r in axis.values[[0, -1]]:
+        moved = cKDTree(groups[1] - centres[1] + r * direction)
+        pairs = cKDTree(groups[0] - centres[0]).sparse_distance_matrix(moved, cutoff, output_type="ndarray")
+        a, b = first[pairs["i"]], second[pairs["j"]]
+        sixth = ((a[:, 1] + b[:, 1]) / (2 * cutoff)) ** 6
+        dispersion = unswitched * 4 * np.sqrt(a[:, 2] * b[:, 2]) * (sixth**2 - sixth)
+        totals.append(np.sum(dispersion + _COULOMB * screening * a[:, 0] * b[:, 0] / cutoff))
+    return float(abs(totals[1] - totals[0]))

@@ -1,0 +1,1 @@
+"""Job files: schema, quantities, loading structures, selections, template and preview."""

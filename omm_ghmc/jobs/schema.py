@@ -1,0 +1,176 @@
+"""The keys of a job file. docs/job-files.md describes them."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, StrictBool, ValidationError, model_validator
+
+from .. import units
+from ..errors import GHMCError, suggestion
+from ..files.text import read_text
+from .quantities import parse_quantity
+
+MAX_BYTES = 10_000_000
+
+
+def _checked(convert: Any) -> BeforeValidator:
+    def validate(value: Any) -> Any:
+        try:
+            return convert(value)
+        except GHMCError as error:
+            raise ValueError(str(error)) from None
+
+    return BeforeValidator(validate)
+
+
+def _quantity(example: str, *words: str) -> BeforeValidator:
+    """A quantity with the dimension of the example, a list of them, or one of the `words`."""
+    expected = parse_quantity(example, example).unit
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() in words:
+            return value.strip().lower()
+        if isinstance(value, list):
+            return [convert(item) for item in value]
+        quantity = parse_quantity(value, example)
+        units.to_float(quantity, expected, repr(value))
+        return quantity
+
+    return _checked(convert)
+
+
+Length = Annotated[Any, _quantity("1 nm")]
+Count = Annotated[int, _checked(lambda value: units.integer(value, "the value"))]
+Files = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_keys(cls, table: Any) -> Any:
+        """Letter case, dashes and OpenMM's camelCase do not matter. An unknown key is an error."""
+        if not isinstance(table, dict):
+            raise ValueError(f"this must be a table with keys such as {', '.join(list(cls.model_fields)[:3])}.")
+        known, spelled = {name.replace("_", ""): name for name in cls.model_fields}, {}
+        for key, value in table.items():
+            name = known.get(re.sub(r"[-_\s]", "", key.lower()))
+            if name is None:
+                homes = [f"[{home}]" for home, section in _HOMES.items() if key.lower() in section.model_fields]
+                hint = f"It belongs under {homes[0]}." if homes else suggestion(key, cls.model_fields)
+                raise ValueError(f"unknown key '{key}'. {hint}")
+            if name in spelled:
+                raise ValueError(f"'{name}' is given twice, in two spellings. Keep one.")
+            spelled[name] = value
+        return spelled
+
+
+class SystemSection(_Section):
+    structure: str | None = None
+    forcefield: Files = []
+    topology: str | None = None
+    system: str | None = None
+    state: str | None = None
+    include_directory: str | None = None
+    box: Length = None
+    constraints: str | None = None
+    rigid_water: StrictBool | None = None
+    nonbonded_method: str | None = None
+    nonbonded_cutoff: Length = None
+    switch_distance: Length = None
+    ewald_error_tolerance: float | None = None
+    hydrogen_mass: Annotated[Any, _quantity("3 amu")] = None
+    implicit_solvent: str | None = None
+    frozen: Any = None
+
+
+class SamplingSection(_Section):
+    temperature: Annotated[Any, _quantity("300 K")]
+    steps: Count
+    timestep: Annotated[Any, _quantity("2 fs", "auto")] = "auto"
+    friction: Annotated[Any, _quantity("1 /ps")] = None
+    seed: Count | None = None
+    walkers: Count | None = None
+    equilibration_steps: Count | None = None
+    trajectory_interval: Count | None = None
+    allocation: str | None = None
+    steps_per_proposal: Count | None = None
+    scheme: str | None = None
+    splitting: str | None = None
+    sampling_masses: Annotated[Any, _quantity("3 amu")] = None
+    newton_tolerance: Length = None
+    max_newton_iterations: Count | None = None
+    reverse_tolerance: Length = None
+    engine: str | None = None
+    platform: str | None = None
+    platform_properties: dict[str, str | int] | None = None
+
+
+class Range(_Section):
+    start: Any
+    stop: Any
+    count: Count
+
+
+class CoordinateSection(_Section):
+    name: str | None = None
+    distance: list[Any] | None = None
+    angle: list[Any] | None = None
+    dihedral: list[Any] | None = None
+    expression: str | None = None
+    points: list[Any] | None = None
+    force: str | None = None
+    period: Any = None
+    windows: Range | None = None
+    values: list[Any] | None = None
+
+
+class JobFile(_Section):
+    system: SystemSection
+    sampling: SamplingSection
+    coordinate: Annotated[
+        list[CoordinateSection], BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
+    ]
+
+
+_HOMES: dict[str, type[_Section]] = {
+    "system": SystemSection,
+    "sampling": SamplingSection,
+    "[coordinate]": CoordinateSection,
+}
+
+
+def read_job_file(path: Path) -> JobFile:
+    text = read_text(path, MAX_BYTES)
+    try:
+        return JobFile.model_validate(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise GHMCError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, str(error))}") from None
+    except ValidationError as error:
+        raise GHMCError(f"In {path}: " + "\n  ".join(map(_describe, error.errors()[:5]))) from None
+    except (RecursionError, ValueError):
+        raise GHMCError(f"{path} nests brackets too deeply, or holds an absurdly long number.") from None
+
+
+def _syntax_hint(text: str, message: str) -> str:
+    number = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(number[1]) - 1][:200] if number else ""
+    for sign, hint in (
+        ("[“”‘’]", "Use straight quotes."),
+        (r"\\", "Write paths with forward slashes."),
+        ("\u00a0", "It has a non-breaking space; type a plain one."),
+        (r"""= *[^"'\[{ ]""", 'Text and quantities go in quotes, such as "300 K".'),
+    ):
+        if re.search(sign, line):
+            return f" The line is: {line.strip()}  {hint}"
+    return f" The line is: {line.strip()}" if line else ""
+
+
+def _describe(problem: Any) -> str:
+    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
+    if problem["type"] == "missing":
+        return f"'{place}' is missing. Add it; omm-ghmc init writes an example."
+    return f"{place}{': ' if place else ''}{problem['msg'].removeprefix('Value error, ')}"

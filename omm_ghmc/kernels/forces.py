@@ -1,0 +1,59 @@
+"""Arrays out of an OpenMM Context, quickly. The only module that touches OpenMM's private calls.
+
+The public route wraps every result in a Quantity, which costs more than the forces of a small molecule.
+"""
+
+from functools import partial
+
+import numpy as np
+import openmm
+from openmm import State, unit
+
+from ..units import Array
+
+_GET_STATE = getattr(getattr(openmm, "_openmm", None), "Context_getState", None)
+FAST = _GET_STATE is not None and hasattr(State, "_getVectorAsNumpy")
+_PUBLIC = {State.Positions: "getPositions", State.Velocities: "getVelocities", State.Forces: "getForces"}
+_FORCES, _ENERGY = State.Forces, State.Energy
+ALL_GROUPS = -1
+
+
+def _fill(state: State, kind: int, array: Array) -> None:
+    """The private call checks nothing: `array` must be C-contiguous float64 with one row per particle."""
+    if FAST:
+        state._getVectorAsNumpy(kind, array)
+    else:
+        array[:] = getattr(state, _PUBLIC[kind])(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+
+
+def phase_point(state: State, particles: int) -> tuple[Array, Array]:
+    positions, velocities = np.empty((particles, 3)), np.empty((particles, 3))
+    _fill(state, State.Positions, positions)
+    _fill(state, State.Velocities, velocities)
+    return positions, velocities
+
+
+class ForceReader:
+    """Evaluates a Context at given positions, into the array `forces`."""
+
+    def __init__(self, context: openmm.Context) -> None:
+        system = context.getSystem()
+        self.forces = np.zeros((system.getNumParticles(), 3))
+        self._context = context
+        self._has_sites = any(system.isVirtualSite(i) for i in range(len(self.forces)))
+        self._get_state = partial(_GET_STATE, context) if FAST and _GET_STATE else self._public_state
+
+    def _public_state(self, kinds: int, wrapped: bool, groups: int) -> State:
+        return self._context.getState(forces=True, energy=bool(kinds & _ENERGY), groups=groups)
+
+    def place(self, positions: Array) -> None:
+        self._context.setPositions(positions)
+        if self._has_sites:
+            self._context.computeVirtualSites()
+
+    def evaluate(self, positions: Array, energy: int, groups: int = ALL_GROUPS) -> float:
+        """Return the energy if asked, else 0. Non-finite positions can crash OpenMM, so never pass them."""
+        self.place(positions)
+        state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
+        _fill(state, _FORCES, self.forces)
+        return state.getPotentialEnergy()._value if energy else 0.0

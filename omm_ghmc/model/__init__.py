@@ -1,0 +1,1 @@
+"""What we know of a System: checks, topology, platforms and states."""

@@ -1,0 +1,131 @@
+"""What the package reads from a System and its Topology."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import app, unit
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from ..coordinates.base import Particles
+from ..errors import GHMCError
+from ..manifold.manifold import Integers, components
+from ..units import Array
+from .states import box_of
+
+_LONGEST_BOND = 0.3  # nm; a longer harmonic term is a restraint
+_BREAKING_STRAIN = 50  # kT
+
+
+def as_pairs(pairs: Iterable[Any]) -> Integers:
+    return np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
+
+
+class Molecules:
+    """The connected parts of a bond graph, and how to make them whole in a periodic box."""
+
+    def __init__(self, links: Integers, count: int) -> None:
+        self.labels = components(links, count)
+        # One extra node, joined to an atom of each molecule, turns the forest into a tree.
+        roots = np.unique(self.labels, return_index=True)[1]
+        edges = np.vstack([links, np.column_stack([roots, np.full(len(roots), count)])])
+        graph = coo_array((np.ones(len(edges)), edges.T), shape=(count + 1, count + 1)).tocsr()
+        self._parents = breadth_first_order(graph, count, directed=False)[1][:count].astype(np.int64)
+        self._parents[roots] = roots
+
+    def make_whole(self, positions: Array, box: Array) -> None:
+        """Move atoms by box vectors, in place, so that each is next to the atom that it is bonded to."""
+        if not box.any():
+            return
+        gaps, shifts = positions - positions[self._parents], np.zeros_like(positions)
+        for axis in (2, 1, 0):
+            shifts -= np.round((gaps + shifts)[:, axis] / box[axis, axis])[:, None] * box[axis]
+        if shifts.any():
+            ancestors = self._parents
+            while not np.array_equal(ancestors, ancestors[ancestors]):
+                shifts, ancestors = shifts + shifts[ancestors], ancestors[ancestors]
+            positions += shifts
+
+
+class Model:
+    """The System as arrays. The System itself is never changed."""
+
+    def __init__(self, topology: app.Topology | None, system: openmm.System) -> None:
+        if not isinstance(system, openmm.System):
+            raise GHMCError(f"system must be an openmm.System, not {type(system).__name__}.")
+        count = system.getNumParticles()
+        if topology is not None and not isinstance(topology, app.Topology):
+            raise GHMCError(f"topology must be an openmm.app.Topology, not {type(topology).__name__}.")
+        self.atoms = list(topology.atoms()) if topology is not None else []
+        if self.atoms and len(self.atoms) != count:
+            raise GHMCError(
+                f"The topology has {len(self.atoms)} atoms, but the System has {count} particles. "
+                "Pass the topology that the System was created from, extra particles included."
+            )
+        self.system = system
+        self.masses = np.array([system.getParticleMass(i).value_in_unit(unit.dalton) for i in range(count)])
+        if not (self.masses > 0).any() or (self.masses < 0).any():
+            raise GHMCError("The System needs at least one particle with a mass, and no negative masses.")
+
+        constraints = [system.getConstraintParameters(i) for i in range(system.getNumConstraints())]
+        pairs = as_pairs(constraint[:2] for constraint in constraints)
+        if len(pairs) and not (pairs.min() >= 0 and pairs.max() < count):
+            raise GHMCError(f"A constraint of the System names a particle outside 0 to {count - 1}. Correct it.")
+        mobile = self.masses[pairs].any(axis=1)
+        self.bonds = pairs[mobile]
+        self.lengths = np.array([constraint[2].value_in_unit(unit.nanometer) for constraint in constraints])[mobile]
+
+        self.chemical_bonds = as_pairs((a.index, b.index) for a, b in (topology.bonds() if topology else ()))
+        sites = {i: system.getVirtualSite(i) for i in range(count) if system.isVirtualSite(i)}
+        anchors = as_pairs((i, site.getParticle(0)) for i, site in sites.items())
+        self.molecules = Molecules(np.vstack([pairs, self.chemical_bonds, self.springs[0], anchors]), count)
+        self.periodic = system.usesPeriodicBoundaryConditions()
+        box = box_of(system.getDefaultPeriodicBoxVectors()) if self.periodic else np.zeros((3, 3))
+        self.particles = Particles(self.masses, self.molecules.labels, box, {}, sites)
+
+    @cached_property
+    def springs(self) -> tuple[Integers, Array, Array]:
+        """The harmonic bonds: atoms, lengths and stiffnesses."""
+        terms = [
+            force.getBondParameters(i)
+            for force in self.system.getForces()
+            if isinstance(force, openmm.HarmonicBondForce)
+            for i in range(force.getNumBonds())
+        ]
+        lengths = np.array([term[2].value_in_unit(unit.nanometer) for term in terms])
+        stiffness_unit = unit.kilojoule_per_mole / unit.nanometer**2
+        stiffnesses = np.array([term[3].value_in_unit(stiffness_unit) for term in terms])
+        real = (lengths < _LONGEST_BOND) & (stiffnesses > 0)
+        return as_pairs(term[:2] for term in terms)[real], lengths[real], stiffnesses[real]
+
+    def breaking_lengths(self, kt: float) -> Array:
+        """For each spring, the length beyond which it counts as broken."""
+        _, lengths, stiffnesses = self.springs
+        return lengths + np.sqrt(2 * _BREAKING_STRAIN * kt / stiffnesses)
+
+    @property
+    def has_cutoff(self) -> bool:
+        forces = (force for force in self.system.getForces() if hasattr(force, "getNonbondedMethod"))
+        return any(force.getNonbondedMethod() != force.NoCutoff for force in forces)
+
+    @property
+    def safe_timestep(self) -> float:
+        """A step at which plain Langevin dynamics is stable."""
+        light = (self.masses > 0) & (self.masses < 2.5)
+        light[self.bonds.ravel()] = False
+        return 0.001 if light.any() else 0.002
+
+    def name(self, *indices: int) -> str:
+        """Atoms as a user would recognise them."""
+
+        def one(index: int) -> str:
+            if not self.atoms:
+                return str(index)
+            atom = self.atoms[index]
+            return f"{index} ({atom.name} of {atom.residue.name} {atom.residue.id})"
+
+        more = f" and {len(indices) - 6} more" if len(indices) > 6 else ""
+        return ("atom " if len(indices) == 1 else "atoms ") + ", ".join(map(one, indices[:6])) + more

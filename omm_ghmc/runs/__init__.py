@@ -1,0 +1,1 @@
+"""The run directory: manifest, appendable files, locks and migrations."""

@@ -1,0 +1,91 @@
+"""Files of a header and fixed-size records, which grow as a run goes on.
+
+A window's checkpoint says how many records count. Anything after them is the remains of a killed write.
+"""
+
+import os
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import GHMCError
+from ..files.storage import write_error
+from ..units import Array
+
+
+class AppendableFile:
+    path: Path
+    dtype: np.dtype[Any]
+
+    def header(self, count: int) -> bytes:
+        raise NotImplementedError
+
+    def _size(self, count: int) -> int:
+        return len(self.header(0)) + count * self.dtype.itemsize
+
+    def _check(self, count: int) -> None:
+        if count and (not self.path.exists() or self.path.stat().st_size < self._size(count)):
+            raise GHMCError(
+                f"{self.path} is missing or cut short. Restore it from a copy, or delete its window's folder to run "
+                "that window again."
+            )
+
+    def append(self, committed: int, records: Any) -> None:
+        self._check(committed)
+        try:
+            with open(self.path, "r+b" if committed else "wb") as file:
+                file.seek(self._size(committed))
+                file.write(records.tobytes())
+                file.truncate()
+                file.seek(0)
+                file.write(self.header(committed + len(records)))
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise write_error(self.path, error) from None
+
+    def read(self, count: int) -> Any:
+        self._check(count)
+        return np.fromfile(self.path, self.dtype, count, offset=self._size(0)) if count else np.empty(0, self.dtype)
+
+
+class Table(AppendableFile):
+    """Rows of floats, as a .npy file."""
+
+    def __init__(self, path: Path, width: int) -> None:
+        self.path, self.width, self.dtype = path, width, np.dtype(("<f8", (width,)))
+
+    def header(self, count: int) -> bytes:
+        text = f"{{'descr': '<f8', 'fortran_order': False, 'shape': ({count}, {self.width}), }}".ljust(117) + "\n"
+        return b"\x93NUMPY\x01\x00" + struct.pack("<H", len(text)) + text.encode()
+
+
+class Trajectory(AppendableFile):
+    """Frames as a DCD file, which holds ångströms in Fortran records."""
+
+    def __init__(self, path: Path, atoms: int, box: Array, interval: int) -> None:
+        self.path, self._atoms, self._box, self._interval = path, atoms, box, interval
+        axis = np.dtype([("open", "<i4"), ("values", "<f4", (atoms,)), ("close", "<i4")])
+        cell = [("open", "<i4"), ("cell", "<f8", (6,)), ("close", "<i4")] if box.any() else []
+        self.dtype = np.dtype([*cell, ("axes", axis, (3,))])
+
+    def header(self, count: int) -> bytes:
+        interval, has_box = min(self._interval, 2**31 - 1), int(self._box.any())
+        control = struct.pack("<4s9if10i", b"CORD", count, interval, interval, *[0] * 6, 0, has_box, *[0] * 8, 24)
+        parts = control, struct.pack("<i80s", 1, b"omm_ghmc".ljust(80)), struct.pack("<i", self._atoms)
+        return b"".join(struct.pack(f"<i{len(part)}si", len(part), part, len(part)) for part in parts)
+
+    def records(self, frames: Any) -> Any:
+        records = np.zeros(len(frames), self.dtype)
+        records["axes"]["open"] = records["axes"]["close"] = 4 * self._atoms
+        records["axes"]["values"] = 10 * np.swapaxes(frames, 1, 2)
+        if self._box.any():
+            lengths = np.linalg.norm(self._box, axis=1)
+            (a, b, c), (u, v, w) = 10 * lengths, self._box / lengths[:, None]
+            records["open"], records["cell"], records["close"] = 48, (a, u @ v, b, u @ w, v @ w, c), 48
+        return records
+
+    def positions(self, count: int) -> Any:
+        return np.swapaxes(self.read(count)["axes"]["values"], 1, 2) / np.float32(10)

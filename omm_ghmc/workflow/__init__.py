@@ -1,1 +1,0 @@
-"""Campaigns: job files, run directories, executors and reports."""

@@ -1,0 +1,56 @@
+"""What any release stored still opens. The samples are never rewritten."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from models import integrate, positions_of, simulate, trimer
+
+from omm_ghmc import Angle, GHMCError, load_profile, load_trajectory, profile_from_logs
+
+
+@pytest.fixture(params=["v1"])
+def sample(request, tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "samples" / request.param, tmp_path / "sample")
+    return folder, json.loads((folder / "expected.json").read_text())
+
+
+def test_a_run_directory_opens_and_extends(sample):
+    folder, expected = sample
+    assert load_profile(folder / "run").mean_force == pytest.approx(expected["mean_force"])
+    assert len(load_trajectory(folder / "run")[0]) == 8
+    integrate(trimer(rigid=True), Angle(0, 1, 2), [1.2, 1.4], steps=800, timestep=0.01, output=folder / "run")
+    assert len(load_trajectory(folder / "run")[0]) == 16
+
+
+def test_a_checkpoint_loads_and_continues(sample):
+    folder, expected = sample
+    simulation = simulate(trimer(rigid=True), (Angle(0, 1, 2), np.pi / 2), steps_per_proposal=5)
+    simulation.loadCheckpoint(folder / "simulation.chk")
+    assert positions_of(simulation).tolist() == expected["positions"]
+    assert (simulation.currentStep, simulation.statistics.proposals) == (103, expected["proposals"])
+    simulation.step(50)
+    assert simulation.statistics.accepted > expected["proposals"]
+
+
+def test_a_log_opens(sample):
+    folder, expected = sample
+    assert profile_from_logs([folder / "log.csv"]).mean_force == pytest.approx(expected["log_mean_force"])
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("run.json", lambda content: content.replace(b'"format_version": 1', b'"format_version": 99'), "Upgrade"),
+        ("run.json", lambda content: content[:50], "damaged"),
+        ("windows/0000/checkpoint.npz", lambda content: content[:50], "damaged"),
+        ("windows/0000/walker-0-samples.npy", lambda content: content[:200], "cut short"),
+    ],
+)
+def test_a_newer_or_damaged_run_is_refused(sample, name, damage, message):
+    path = sample[0] / "run" / name
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(GHMCError, match=message):
+        load_profile(sample[0] / "run")
