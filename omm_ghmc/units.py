@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from openmm import unit
 from .errors import GHMCError, warn
 
 Array = NDArray[np.float64]
+Number = float | unit.Quantity  # as users give it
+Numbers = Sequence[Number] | NDArray[Any] | unit.Quantity
 
 BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
 
@@ -85,12 +88,21 @@ def temperature(value: Any) -> float:
     return kelvins
 
 
-def timestep(value: Any, particles: int) -> float:
+class BareTime(float):
+    """A time step that came without a unit."""
+
+
+def timestep(value: Any) -> float:
     picoseconds = positive(value, unit.picosecond, "timestep")
+    return picoseconds if unit.is_quantity(value) else BareTime(picoseconds)
+
+
+def checked_timestep(picoseconds: float, particles: int) -> float:
     # A lone particle is a model in reduced units, where steps of order 1 are usual.
-    if not unit.is_quantity(value) and picoseconds >= 0.1 and particles > 1:
-        warn(f"timestep={value} means {value} ps. If you meant femtoseconds, write {value}*femtoseconds.")
-    return picoseconds
+    if isinstance(picoseconds, BareTime) and picoseconds >= 0.1 and particles > 1:
+        shown = f"{picoseconds:g}"
+        warn(f"timestep={shown} means {shown} ps. If you meant femtoseconds, write {shown}*femtoseconds.")
+    return float(picoseconds)
 
 
 def wrap(difference: Any, period: float | None) -> Any:

@@ -49,7 +49,12 @@ def _page(results: Results, free_energy_plot: bytes) -> str:
     title = escape(f"Free energy along {' and '.join(profile.names)}")
     verdict = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in profile.warnings)
     closure = "Round the circle, the mean force integrates to {:.2f} ± {:.2f} kJ/mol; the exact value is 0."
-    settings = {"steps": manifest.steps, **asdict(manifest.settings), **asdict(manifest.options), **manifest.versions}
+    settings = {
+        "steps": manifest.steps,
+        **manifest.settings.by_name(),
+        **manifest.options.by_name(),
+        **manifest.versions,
+    }
     settings |= {
         "timestep": manifest.settings.timestep or "auto",
         **dict(zip(profile.names, manifest.coordinates, strict=True)),

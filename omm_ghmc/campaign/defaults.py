@@ -1,7 +1,5 @@
 """What a new run uses where the user does not choose. docs/performance.md gives the measurements behind it."""
 
-from typing import Any
-
 import numpy as np
 
 from ..sampling.settings import Settings
@@ -10,12 +8,11 @@ FRAMES = 100  # per window
 STEPS_WORTH_A_PILOT = 20_000
 
 
-def sampler(settings: Settings, keywords: dict[str, Any]) -> dict[str, Any]:
-    """The sampler's keywords with the campaign's own defaults filled in, where the time step is tuned."""
-    if settings.timestep is not None:
-        return keywords
-    tuned = {"splitting": "three-stage", "steps_per_proposal": 48}
-    return keywords | {name: value for name, value in tuned.items() if keywords[name] is None}
+def tuned_proposals(settings: Settings) -> Settings:
+    """What goes with an automatic time step on the driver."""
+    return (
+        settings.unless_given(splitting="three-stage", steps_per_proposal=48) if settings.timestep is None else settings
+    )
 
 
 def fitted_length(settings: Settings, steps_per_walker: int) -> int:

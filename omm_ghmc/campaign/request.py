@@ -2,7 +2,7 @@
 
 import itertools
 import secrets
-from dataclasses import fields, replace
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -13,10 +13,11 @@ from openmm import unit
 from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.label import Label
-from ..errors import GHMCError, choice
+from ..errors import GHMCError
 from ..free_energy.diagnostics import BIASED
 from ..free_energy.grid import SAME, Axis, check_window_count
-from ..free_energy.plan import Inputs, Options, Window
+from ..free_energy.options import Options
+from ..free_energy.plan import Inputs, Window
 from ..integrator.binding import depends_on_images
 from ..integrator.helpers import integrator_obstacle
 from ..model.checks import check_system
@@ -24,14 +25,13 @@ from ..model.model import Model
 from ..model.platforms import GPU_PLATFORMS, choose_platform
 from ..model.states import box_of
 from ..model.topology import describe
+from ..options.parsers import is_word
 from ..runs.manifest import Manifest
-from ..sampling.settings import Settings, check_keywords
+from ..sampling.settings import Settings
 from ..simulation.tuning import suited_to_size
 from . import defaults
+from .call import CampaignCall
 from .preflight import check_reachable, cutoff_notes, geometry_driver
-
-OPTIONS = [field.name for field in fields(Options) if field.name != "pilot_steps"]
-SAMPLER = [field.name for field in fields(Settings)]
 
 
 def read_inputs(model: Model, topology: Any, positions: Any) -> Inputs:
@@ -74,101 +74,88 @@ def read_grid(coordinate: Any, values: Any) -> tuple[list[Coordinate], list[Axis
 class Request:
     """`manifest` describes the run as if it were new, with no windows yet. `given` names what the user chose."""
 
-    def __init__(
-        self,
-        model: Model,
-        inputs: Inputs,
-        coordinate: Any,
-        values: Any,
-        steps: Any,
-        keywords: dict[str, Any],
-        remote: bool,
-    ) -> None:
-        check_keywords(
-            keywords, [*OPTIONS, *SAMPLER, "inequalities", "output", "workers", "executor", "window", "gpus"]
-        )
+    def __init__(self, call: CampaignCall, model: Model, inputs: Inputs) -> None:
         check_system(model)
-        chosen = {name: value for name, value in keywords.items() if value is not None}
-        self.given = {name for name, value in chosen.items() if name == "timestep" or not _is_auto(value)}
-        self.model, self.inputs = model, inputs
-        self.coordinates, self.axes = read_grid(coordinate, values)
-        steps, walkers = units.integer(steps, "steps", 1), units.integer(chosen.get("walkers", 2), "walkers", 1)
-
-        sampler = {name: keywords.get(name) for name in SAMPLER}
-        settings = Settings.from_keywords(len(model.masses), **sampler)
-        settings.check_mean_force(bool(chosen.get("inequalities")), "Thermodynamic integration")
+        self.call, self.model, self.inputs = call, model, inputs
+        self.given = {name for name in call.given if not is_word(getattr(call, name), "auto")}
+        self.coordinates, self.axes = read_grid(call.coordinate, call.values)
+        settings = self._checked_settings()
         self.driver = geometry_driver(model, inputs, self.coordinates, settings)
         start_values = self.driver.coordinates.values(self.driver.sampler.positions).tolist()
         check_reachable(self.driver, self.axes)
+        options = self._placed(call.part(Options), settings)
+        settings = self._with_proposals(settings, options)
+        options = self._with_schedule(options, settings)
+        self.manifest = self._manifest(settings, options, start_values)
 
-        platform = choose_platform(model.system, chosen.get("platform"), chosen.get("platform_properties"), remote)
-        engine = self._engine(chosen, settings, platform[0])
-        if engine == "driver":
-            settings = Settings.from_keywords(len(model.masses), **defaults.sampler(settings, sampler))
-        settings = suited_to_size(model, settings, sampler, settings.splitting)
-        if "steps_per_proposal" not in chosen:
-            settings = replace(settings, steps_per_proposal=defaults.fitted_length(settings, steps // walkers))
-        fewest = 2 * walkers * settings.length_range[1] * len(settings.stages)
-        allocation = choice(chosen.get("allocation", "auto"), ("auto", "even", "pilot"), "allocation")
-        if allocation == "auto":
-            allocation = "pilot" if steps >= defaults.STEPS_WORTH_A_PILOT else "even"
-        fewest *= 3 if allocation == "pilot" else 1
-        if steps < fewest:
-            raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")
-
-        def count(name: str, default: int) -> int:
-            return units.integer(chosen.get(name, default), name)
-
-        options = Options(
-            seed=count("seed", secrets.randbelow(2**31)),
-            walkers=walkers,
-            equilibration_steps=count("equilibration_steps", defaults.equilibration_steps(steps // walkers)),
-            trajectory_interval=count(
-                "trajectory_interval", max(steps // defaults.FRAMES, settings.steps_per_proposal)
-            ),
-            allocation=allocation,
-            pilot_steps=defaults.pilot_steps(steps // walkers) if allocation == "pilot" else 0,
-            sampling_masses=self._masses(chosen.get("sampling_masses")),
-            engine=engine,
-            platform=platform[0],
-            platform_properties=platform[1],
+    def _checked_settings(self) -> Settings:
+        call, physical = self.call, self.model.masses
+        settings = call.settings_for(len(physical))
+        settings.check_mean_force(
+            bool(call.inequalities and call.inequalities.coordinates), "Thermodynamic integration"
         )
-        self.manifest = Manifest(
-            steps=steps,
-            settings=settings,
-            options=options,
-            labels=[axis.label for axis in self.axes],
-            coordinates=[item._definition() for item in self.coordinates],
-            start_values=start_values,
-            atoms=len(model.masses),
-            box=model.particles.box.tolist(),
-            notes=cutoff_notes(self.driver, self.axes) + [BIASED] * (settings.scheme == "unadjusted"),
-            versions={name: metadata.version(name) for name in ("omm_ghmc", "numpy")} | {"openmm": openmm.__version__},
-            windows=[],
-        )
+        if call.sampling_masses is not None and not np.array_equal(np.sign(call.sampling_masses), np.sign(physical)):
+            raise GHMCError("sampling_masses needs one mass for each particle: positive, or 0 where the System has 0.")
+        return settings
 
-    def _engine(self, chosen: dict[str, Any], settings: Settings, platform: str) -> str:
-        engine = choice(chosen.get("engine", "auto"), ("auto", "driver", "integrator"), "engine")
-        if engine == "driver" or (engine == "auto" and platform not in GPU_PLATFORMS):
+    def _placed(self, options: Options, settings: Settings) -> Options:
+        """With the platform and the engine decided."""
+        remote = self.call.executor is not None
+        platform, properties = choose_platform(self.model.system, options.platform, options.platform_properties, remote)
+        if self.call.gpus and platform not in GPU_PLATFORMS:
+            raise GHMCError(f"gpus was given, but the platform is {platform}. Name a GPU one.")
+        options = options.but(platform=platform, platform_properties=properties)
+        return options.but(engine=self._engine(options, settings))
+
+    def _engine(self, options: Options, settings: Settings) -> str:
+        engine = options.engine
+        if engine == "driver" or (engine == "auto" and options.platform not in GPU_PLATFORMS):
             return "driver"
         if engine == "auto" and depends_on_images(self.model, self.driver.coordinates, self.driver.sampler.positions):
             return "driver"
         # GHMCIntegrator is given no Topology, so it knows fewer bonds.
         obstacle = integrator_obstacle(Model(None, self.model.system), self.coordinates, settings)
-        if "sampling_masses" in chosen:
+        if options.sampling_masses is not None:
             obstacle = "it runs only with the physical masses"
         if obstacle and engine == "integrator":
             raise GHMCError(f"engine='integrator' cannot run this: {obstacle}. Use engine='driver'.")
         return "driver" if obstacle else "integrator"
 
-    def _masses(self, wanted: Any) -> list[float] | None:
-        if wanted is None:
-            return None
-        physical = self.model.masses
-        masses = units.to_array(wanted, unit.dalton, "sampling_masses")
-        if masses.shape != physical.shape or not np.array_equal(np.sign(masses), np.sign(physical)):
-            raise GHMCError("sampling_masses needs one mass for each particle: positive, or 0 where the System has 0.")
-        return masses.tolist()
+    def _with_proposals(self, settings: Settings, options: Options) -> Settings:
+        """With the splitting and the length that suit the engine, the system's size and the run's length."""
+        if options.engine == "driver":
+            settings = defaults.tuned_proposals(settings)
+        settings = suited_to_size(self.model, settings, settings.splitting)
+        length = defaults.fitted_length(settings, self.call.steps // options.walkers)
+        return settings.unless_given(steps_per_proposal=length)
+
+    def _with_schedule(self, options: Options, settings: Settings) -> Options:
+        """With the seed, and how the steps are spent."""
+        steps, each = self.call.steps, self.call.steps // options.walkers
+        pilot = steps >= defaults.STEPS_WORTH_A_PILOT if options.allocation == "auto" else options.allocation == "pilot"
+        fewest = 2 * options.walkers * settings.length_range[1] * len(settings.stages) * (3 if pilot else 1)
+        if steps < fewest:
+            raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")
+        return options.unless_given(
+            seed=secrets.randbelow(2**31),
+            equilibration_steps=defaults.equilibration_steps(each),
+            trajectory_interval=max(steps // defaults.FRAMES, settings.steps_per_proposal),
+        ).but(allocation="pilot" if pilot else "even", pilot_steps=defaults.pilot_steps(each) if pilot else 0)
+
+    def _manifest(self, settings: Settings, options: Options, start_values: list[float]) -> Manifest:
+        return Manifest(
+            steps=self.call.steps,
+            settings=settings,
+            options=options,
+            labels=[axis.label for axis in self.axes],
+            coordinates=[item._definition() for item in self.coordinates],
+            start_values=start_values,
+            atoms=len(self.model.masses),
+            box=self.model.particles.box.tolist(),
+            notes=cutoff_notes(self.driver, self.axes) + [BIASED] * (settings.scheme == "unadjusted"),
+            versions={name: metadata.version(name) for name in ("omm_ghmc", "numpy")} | {"openmm": openmm.__version__},
+            windows=[],
+        )
 
     def place_windows(self, manifest: Manifest) -> list[int]:
         """Add the grid's missing windows to a manifest. Returns the numbers of all the grid's windows, in order."""
@@ -185,7 +172,3 @@ class Request:
                 manifest.windows.append(Window(numbers[-1], list(targets), sides, share))
         check_window_count(len(manifest.windows))
         return numbers
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value.strip().lower() == "auto"

@@ -1,6 +1,5 @@
 """Whether a request continues the run that a directory holds."""
 
-from dataclasses import asdict
 from typing import Any
 from xml.etree import ElementTree
 
@@ -42,10 +41,10 @@ def check_same_run(
         )
 
 
-def _keywords(manifest: Manifest) -> dict[str, Any]:
-    keywords = asdict(manifest.settings) | asdict(manifest.options)
+def _keywords(manifest: Manifest) -> dict[str, object]:
+    keywords = manifest.settings.by_name() | manifest.options.by_name()
     properties = {
-        name: value for name, value in keywords["platform_properties"].items() if name not in _FREE_PROPERTIES
+        name: value for name, value in manifest.options.platform_properties.items() if name not in _FREE_PROPERTIES
     }
     return keywords | {"timestep": keywords["timestep"] or "auto", "platform_properties": properties}
 

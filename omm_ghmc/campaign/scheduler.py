@@ -2,7 +2,6 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack
 from dataclasses import replace
@@ -16,8 +15,7 @@ from ..runs.directory import RunDirectory
 from ..runs.manifest import Manifest
 from ..runs.windows import Progress
 from ..units import Array
-
-ProgressCallback = Callable[[int, int], None]
+from .call import ProgressCallback
 
 # A task's length is what a kill can lose. It grows with the run, so that saving stays a small part of the work.
 _SHORTEST_TASK, _LONGEST_TASK = 1.0, 60.0

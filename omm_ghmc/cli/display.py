@@ -11,7 +11,7 @@ from rich import progress
 from rich.console import Console
 
 from ..analysis.tables import conventions
-from ..campaign.scheduler import ProgressCallback
+from ..campaign.call import ProgressCallback
 from ..free_energy.grid import show_window
 from ..free_energy.profile import Profile
 

@@ -11,10 +11,11 @@ import typer
 
 from ..analysis.report import write_results
 from ..analysis.results import Results
+from ..campaign.call import CampaignCall
 from ..campaign.executors import available_cores, dask_executor
-from ..campaign.integration import thermodynamic_integration
+from ..campaign.integration import integrate
 from ..errors import GHMCError, GHMCWarning
-from ..jobs.job import Job, load_job
+from ..jobs.job import load_job
 from ..jobs.preview import preview
 from ..jobs.template import write_template
 from ..model.platforms import GPU_PLATFORMS, choose_platform
@@ -44,31 +45,20 @@ def run(
 ) -> None:
     """Run a job, or resume or extend it."""
     job, directory = load_job(job_file), output or Path(f"{job_file.stem}-run")
-    keywords: dict[str, Any] = job.keywords | {
-        name: value for name, value in (("steps", steps), ("seed", seed)) if value is not None
-    }
     if workers is None and not (scheduler or gpu):
         workers = _default_workers(job)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor, progress_bar() as progress:
-        keywords |= {
-            "workers": workers,
-            "executor": executor,
-            "gpus": gpu or (),
-            "window": window,
-            "progress": progress,
-        }
-        profile = thermodynamic_integration(
-            job.topology, job.system, job.start, job.coordinates, job.values, output=directory, **keywords
-        )
+        job = job.with_keywords(steps=steps, seed=seed, output=directory, progress=progress)
+        profile = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window))
     if window is None:
         summary(profile, directory)
     else:
         say(f"Window {window} is done. Once all are, run: omm-ghmc analyze {directory}")
 
 
-def _default_workers(job: Job) -> int:
+def _default_workers(job: CampaignCall) -> int:
     """Several processes on one GPU would only take turns."""
-    platform, _ = choose_platform(job.system, job.keywords["platform"], job.keywords["platform_properties"])
+    platform, _ = choose_platform(job.system, job.platform, job.platform_properties)
     return 1 if platform in GPU_PLATFORMS else available_cores()
 
 

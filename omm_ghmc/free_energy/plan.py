@@ -7,27 +7,7 @@ from typing import Any
 from ..coordinates.base import Coordinate
 from ..sampling.settings import Settings
 from ..units import Array
-
-
-@dataclass(frozen=True)
-class Options:
-    """A run's resolved choices, other than the sampler's. A run directory stores them as they are."""
-
-    seed: int
-    walkers: int
-    equilibration_steps: int
-    trajectory_interval: int
-    allocation: str
-    pilot_steps: int
-    sampling_masses: list[float] | None
-    engine: str
-    platform: str
-    platform_properties: dict[str, str]
-
-    @property
-    def preparation_steps(self) -> int:
-        """About how many steps a walker takes before production, steering included."""
-        return self.equilibration_steps * 3 // 2 + self.pilot_steps
+from .options import Options
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,15 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import openmm
-from openmm import unit
 
 from ..errors import GHMCError
 from ..kernels.forces import phase_point
+from ..model.model import Model
+from ..model.options import Held
 from ..sampling.settings import Settings
 from ..sampling.state import Outcome
 from ..simulation.driver import Driver
@@ -23,15 +23,12 @@ class DeviceSampler:
 
     def __init__(self, driver: Driver, seed: int, make_context: Callable[[openmm.System, Any], openmm.Context]) -> None:
         self._driver, system = driver, copy.deepcopy(driver.model.system)
-        keywords = asdict(driver.settings) | {
-            "timestep": 0.001,
-            "temperature": driver.settings.temperature * unit.kelvin,
-        }
-        for name in ("newton_tolerance", "reverse_tolerance"):
-            if keywords[name] == getattr(Settings, name):  # the driver's default; the integrator has its own
-                del keywords[name]
-        constraints = [(coordinate, None) for coordinate in driver.coordinates.coordinates]
-        self._integrator = GHMCIntegrator(system, constraints=constraints, seed=seed, **keywords)
+        tolerances = {name: getattr(driver.settings, name) for name in ("newton_tolerance", "reverse_tolerance")}
+        # The integrator has its own defaults for these.
+        chosen = {name: value for name, value in tolerances.items() if value != Settings.options[name].default}
+        settings = Settings.restored(driver.settings.by_name()).but(timestep=0.001).with_keywords(**chosen)
+        held = Held(tuple(driver.coordinates.coordinates), (None,) * len(driver.coordinates))
+        self._integrator = GHMCIntegrator._of(Model(None, system), settings, held, seed)
         self._context = make_context(system, self._integrator)
         self._integrator._suit_precision(self._context)
 

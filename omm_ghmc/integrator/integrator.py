@@ -3,7 +3,6 @@
 import weakref
 import zlib
 from collections.abc import Callable
-from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,10 +13,14 @@ from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
 from ..errors import GHMCError
-from ..model.checks import check_constraints, check_context, check_system, check_targets, with_target
+from ..model.checks import check_context, check_system, check_targets, with_target
 from ..model.model import Model
+from ..model.options import Bounded, Bounds, Constrained, Held, Seeded
 from ..model.states import adopt_state, context_of, group_mask, read_state
-from ..sampling.settings import Settings, check_keywords
+from ..options.calls import method_takes
+from ..options.declaration import Declared, Option, option
+from ..options.parsers import as_given
+from ..sampling.settings import Settings
 from ..sampling.statistics import Statistics
 from ..simulation.driver import Driver
 from ..simulation.equilibration import equilibrate
@@ -31,35 +34,45 @@ _COUNTS = [f"count_{outcome.name.lower()}" for outcome in COUNTED]
 _SOLVER_TOLERANCE, _SINGLE_SOLVER_TOLERANCE = 1e-9, 1e-6
 
 
+class _OnSystem(Declared, kw_only=False):
+    system: Option[openmm.System, openmm.System] = option(as_given, "It gains helper forces")
+
+
+class IntegratorCall(_OnSystem, Settings, Constrained, Bounded, Seeded):
+    """The parameters of GHMCIntegrator."""
+
+
 class GHMCIntegrator(openmm.CustomIntegrator):
     """GHMC as a CustomIntegrator, for a plain Simulation or Context. It holds up to two coordinates.
 
     It adds helper forces to `system`, so create it before the Context. They give no energy or force outside its own
-    program. The keywords are those of GHMCSimulation, where they apply.
+    program.
     """
 
-    def __init__(
-        self,
-        system: openmm.System,
-        *,
-        temperature: Any,
-        timestep: Any,
-        constraints: Any = (),
-        seed: int | None = None,
-        **sampler: Any,
-    ) -> None:
-        check_keywords(sampler, ["constraints", "seed", "inequalities", *(field.name for field in fields(Settings))])
-        walls, model = sampler.pop("inequalities", None), Model(None, system)
+    _seed: int | None = None
+
+    @method_takes(IntegratorCall)
+    def __init__(self, call: IntegratorCall) -> None:
+        model = Model(None, call.system)
         check_system(model)
-        settings = Settings.from_keywords(len(model.masses), temperature, timestep, **sampler)
-        settings = suited_to_size(model, settings, sampler, "verlet")
-        coordinates, targets = check_constraints(constraints)
+        settings = suited_to_size(model, call.settings_for(len(model.masses)), "verlet")
+        self._build(model, settings, call.constraints or Held(), call.inequalities or Bounds(), call.seed)
+
+    @classmethod
+    def _of(cls, model: Model, settings: Settings, held: Held, seed: int) -> Self:
+        """From options that are parsed already."""
+        made = cls.__new__(cls)
+        made._build(model, settings, held, Bounds(), seed)
+        return made
+
+    def _build(self, model: Model, settings: Settings, held: Held, bounds: Bounds, seed: int | None) -> None:
+        coordinates, targets, walls = list(held.coordinates), list(held.targets), bounds.coordinates
         check_targets(model, coordinates, targets, settings.kt)
         CoordinateSet(coordinates, model.particles)
         obstacle = "it does not offer inequalities" if walls else integrator_obstacle(model, coordinates, settings)
         if obstacle:
             raise GHMCError(f"GHMCIntegrator cannot run this exactly: {obstacle}. GHMCSimulation can.")
-        self._seed = None if seed is None else units.integer(seed, "seed")
+        self._seed = seed
         helpers = add_helpers(model, coordinates)
 
         super().__init__(settings.timestep or model.safe_timestep)
@@ -67,9 +80,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         self.setRandomNumberSeed(0 if self._seed is None else self._seed % (2**31 - 1) + 1)
         hidden = {helper.group for helper in helpers}
         self.setIntegrationForceGroups(group_mask(set(range(32)) - hidden))
-        chosen = {"newton_tolerance", "reverse_tolerance"} & {
-            name for name, value in sampler.items() if value is not None
-        }
+        chosen = {"newton_tolerance", "reverse_tolerance"} & settings.given
         tolerances = {name: getattr(settings, name) for name in chosen}
         if "newton_tolerance" in tolerances:
             tolerances.setdefault("reverse_tolerance", max(100 * settings.newton_tolerance, 1e-7))
@@ -110,7 +121,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
     def __copy__(self) -> Self:
         duplicate = self.restore(openmm.XmlSerializer.clone(self))
         duplicate._origin, duplicate._helpers = self._origin, self._helpers
-        duplicate._seed = getattr(self, "_seed", None)
+        duplicate._seed = self._seed
         return duplicate
 
     def __setstate__(self, state: Any) -> None:
@@ -246,5 +257,5 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         self._driver.targets = self.targets
         self._driver.sampler.chain.timestep = self.getStepSize().value_in_unit(unit.picosecond)
         if settings.timestep is not None:
-            self._driver.settings = replace(settings, timestep=self._driver.sampler.chain.timestep)
+            self._driver.settings = settings.but(timestep=self._driver.sampler.chain.timestep)
         return self._driver

@@ -1,7 +1,6 @@
 """A job file as the arguments of thermodynamic_integration."""
 
 import itertools
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import openmm
 from openmm import app, unit
 
 from .. import units
+from ..campaign.call import CampaignCall
 from ..coordinates.base import Coordinate, atom_indices
 from ..coordinates.force import ForceCoordinate
 from ..coordinates.geometric import Angle, Dihedral, Distance, Expression
@@ -24,17 +24,7 @@ _NAMED: dict[str, tuple[Any, int]] = {"distance": (Distance, 2), "angle": (Angle
 _MAX_SELECTION_LENGTH, _MAX_SELECTION_NESTING = 10_000, 8
 
 
-@dataclass(frozen=True)
-class Job:
-    topology: app.Topology | None
-    system: openmm.System
-    start: Any
-    coordinates: list[Coordinate]
-    values: list[Any]
-    keywords: dict[str, Any]
-
-
-def load_job(path: Path) -> Job:
+def load_job(path: Path) -> CampaignCall:
     file = read_job_file(path)
     if not 1 <= len(file.coordinate) <= 2:
         raise GHMCError(f"{path} has {len(file.coordinate)} [[coordinate]] tables. Give one, or two for a surface.")
@@ -45,7 +35,7 @@ def load_job(path: Path) -> Job:
         _freeze(system, atom_indices(selector.point(file.system.frozen), "frozen"))
     coordinates = [_coordinate(section, selector, path.parent) for section in file.coordinate]
     values = [_values(section, coordinate) for section, coordinate in zip(file.coordinate, coordinates, strict=True)]
-    return Job(topology, system, start, coordinates, values, dict(file.sampling))
+    return CampaignCall(topology, system, start, coordinates, values, **dict(file.sampling))
 
 
 class Selector:

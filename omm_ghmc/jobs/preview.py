@@ -3,13 +3,13 @@
 import time
 from dataclasses import dataclass
 
+from ..campaign.call import CampaignCall
 from ..campaign.request import Request, read_inputs
 from ..coordinates.geometric import Expression
 from ..free_energy.plan import Plan
 from ..free_energy.walkers import Runner
 from ..model.model import Model
 from ..simulation.equilibration import relieve
-from .job import Job
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,15 @@ class Preview:
     seconds: float  # on one worker
 
 
-def preview(job: Job, workers: int) -> Preview:
-    model, keywords = Model(job.topology, job.system), dict(job.keywords)
-    steps, inputs = keywords.pop("steps"), read_inputs(model, job.topology, job.start)
-    request = Request(model, inputs, job.coordinates, job.values, steps, keywords, remote=False)
+def preview(job: CampaignCall, workers: int) -> Preview:
+    model, steps = Model(job.topology, job.system), job.steps
+    inputs = read_inputs(model, job.topology, job.positions)
+    request = Request(job, model, inputs)
     manifest, options = request.manifest, request.manifest.options
     box = " x ".join(f"{side:.4g}" for side in inputs.box.diagonal()) + " nm" if model.periodic else "none"
     lines = [f"System: {len(model.masses):,} particles, {len(model.bonds):,} bond constraints; periodic box: {box}"]
     for coordinate, axis, value, atoms in zip(
-        job.coordinates, request.axes, manifest.start_values, request.driver.coordinates.atoms, strict=True
+        request.coordinates, request.axes, manifest.start_values, request.driver.coordinates.atoms, strict=True
     ):
         lines.append(f"Coordinate {axis.label.name}: {coordinate!r}")
         points = coordinate.points if isinstance(coordinate, Expression) else [tuple(atoms)]
@@ -41,7 +41,7 @@ def preview(job: Job, workers: int) -> Preview:
     windows = len(request.place_windows(manifest))
     lines.append(f"Sampling: {windows} windows of {steps:,} steps, {options.walkers} walkers each")
     lines.append(f"Platform: {options.platform} ({options.engine})")
-    plan = Plan(inputs, job.coordinates, manifest.settings, options, shares_machine=min(workers, windows) > 1)
+    plan = Plan(inputs, request.coordinates, manifest.settings, options, shares_machine=min(workers, windows) > 1)
     total = windows * (options.walkers * options.preparation_steps + steps)
     return Preview(lines, manifest.notes, windows, total * _seconds_per_step(plan))
 

@@ -5,11 +5,13 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, StrictBool, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, StrictBool, ValidationError, create_model, model_validator
 
 from .. import units
+from ..campaign.call import Sampling
 from ..errors import GHMCError, suggestion
 from ..files.text import read_text
+from ..options.declaration import REQUIRED, Option
 from .quantities import parse_quantity
 
 MAX_BYTES = 10_000_000
@@ -25,20 +27,19 @@ def _checked(convert: Any) -> BeforeValidator:
     return BeforeValidator(validate)
 
 
-def _quantity(example: str, *words: str) -> BeforeValidator:
+def _with_unit(value: Any, example: str, *words: str) -> Any:
     """A quantity with the dimension of the example, a list of them, or one of the `words`."""
-    expected = parse_quantity(example, example).unit
+    if isinstance(value, str) and value.strip().lower() in words:
+        return value.strip().lower()
+    if isinstance(value, list):
+        return [_with_unit(item, example) for item in value]
+    quantity = parse_quantity(value, example)
+    units.to_float(quantity, parse_quantity(example, example).unit, repr(value))
+    return quantity
 
-    def convert(value: Any) -> Any:
-        if isinstance(value, str) and value.strip().lower() in words:
-            return value.strip().lower()
-        if isinstance(value, list):
-            return [convert(item) for item in value]
-        quantity = parse_quantity(value, example)
-        units.to_float(quantity, expected, repr(value))
-        return quantity
 
-    return _checked(convert)
+def _quantity(example: str) -> BeforeValidator:
+    return _checked(lambda value: _with_unit(value, example))
 
 
 Length = Annotated[Any, _quantity("1 nm")]
@@ -87,26 +88,21 @@ class SystemSection(_Section):
     frozen: Any = None
 
 
-class SamplingSection(_Section):
-    temperature: Annotated[Any, _quantity("300 K")]
-    steps: Count
-    timestep: Annotated[Any, _quantity("2 fs", "auto")] = "auto"
-    friction: Annotated[Any, _quantity("1 /ps")] = None
-    seed: Count | None = None
-    walkers: Count | None = None
-    equilibration_steps: Count | None = None
-    trajectory_interval: Count | None = None
-    allocation: str | None = None
-    steps_per_proposal: Count | None = None
-    scheme: str | None = None
-    splitting: str | None = None
-    sampling_masses: Annotated[Any, _quantity("3 amu")] = None
-    newton_tolerance: Length = None
-    max_newton_iterations: Count | None = None
-    reverse_tolerance: Length = None
-    engine: str | None = None
-    platform: str | None = None
-    platform_properties: dict[str, str | int] | None = None
+def _sampling_key(name: str, declared: Option[Any, Any]) -> tuple[Any, Any]:
+    """A key takes what the keyword takes, but a quantity needs its unit."""
+
+    def convert(value: Any) -> Any:
+        if declared.unit:
+            value = _with_unit(value, f"1 {declared.unit}", "auto")
+        declared.parse(value, name)
+        return value
+
+    return Annotated[Any, _checked(convert)], ... if declared.default is REQUIRED else None
+
+
+SAMPLING_KEYS = {name: declared for name, declared in Sampling.options.items() if declared.in_jobs}
+_sampling_fields: Any = {name: _sampling_key(name, declared) for name, declared in SAMPLING_KEYS.items()}
+SamplingSection: Any = create_model("SamplingSection", __base__=_Section, **_sampling_fields)
 
 
 class Range(_Section):

@@ -2,10 +2,13 @@
 
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import GHMCError
+from ..options.declaration import REQUIRED
 from .loading import AMBER, CHARMM, GROMACS, Structure, read_structure, real_box
+from .schema import SAMPLING_KEYS
 
 _TEMPLATE = """\
 # A job for omm-ghmc. Paths are relative to this file, and quantities carry a unit.
@@ -20,11 +23,7 @@ constraints = "HBonds"            # None, HBonds, AllBonds or HAngles
 # frozen = "resname GRA"
 
 [sampling]
-temperature = "300 K"
-steps = 40_000                    # per window, on average; raise it later to extend the run
-# timestep = "auto"               # or a time, such as "2 fs"
-# seed = 1
-# platform = "CUDA"
+{sampling}
 
 # This coordinate is only a guess: change it. A second [[coordinate]] makes a surface.
 # A point is an atom index (from 0), a list of them, or an mdtraj selection; several atoms mean their centre of mass.
@@ -56,6 +55,7 @@ def write_template(structure_path: Path, job_path: Path) -> None:
         structure=quoted(structure_path),
         parameters=parameters,
         nonbonded='nonbonded_method = "NoCutoff"' if real_box(structure.box) is None else _PERIODIC,
+        sampling="\n".join(_sampling_lines()),
         coordinate=_first_phi(structure) or _DISTANCE,
     )
     try:
@@ -63,6 +63,18 @@ def write_template(structure_path: Path, job_path: Path) -> None:
             file.write(text)
     except OSError as error:
         raise GHMCError(f"Cannot create {job_path}: {error.strerror}. Choose another name with --output.") from None
+
+
+def _sampling_lines() -> Iterator[str]:
+    """The required keys, and then the others as comments."""
+    for name, declared in sorted(SAMPLING_KEYS.items(), key=lambda item: item[1].default is not REQUIRED):
+        value = declared.default if declared.example is None else declared.example
+        if declared.unit and isinstance(value, int | float):
+            value = f"{value:g} {declared.unit.removeprefix('1')}"
+        setting = (
+            f"{'' if declared.default is REQUIRED else '# '}{name} = {json.dumps(value, separators=(', ', ' = '))}"
+        )
+        yield f"{setting:<33} # {declared.help}"
 
 
 def _first_phi(structure: Structure) -> str | None:

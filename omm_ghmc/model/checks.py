@@ -46,37 +46,12 @@ def check_context(context: openmm.Context) -> None:
                 raise GHMCError(f"The Context has gained a force of the kind {word}. {_REFUSED_FORCES[word]}")
 
 
-def check_constraints(constraints: Any) -> tuple[list[Coordinate], list[float | None]]:
-    """The coordinates and targets of the `constraints` keyword."""
-    pairs = _tuples(constraints, 2, "constraints", "[(Distance(0, 1), 0.3*nanometers)]")
-    coordinates = [coordinate for coordinate, _ in pairs]
-    return coordinates, [None if target is None else coordinate._target(target) for coordinate, target in pairs]
-
-
 def with_target(coordinates: Sequence[Coordinate], targets: Sequence[Any], which: Any, target: Any) -> list[Any]:
     """The targets with one changed. `which` is a held coordinate or its index."""
     for k, coordinate in enumerate(coordinates):
         if which is coordinate or (not isinstance(which, Coordinate) and which == k):
             return [*targets[:k], None if target is None else coordinate._target(target), *targets[k + 1 :]]
     raise GHMCError(f"{which!r} is not one of the {len(coordinates)} held coordinates. Pass one, or its index.")
-
-
-def check_inequalities(inequalities: Any) -> tuple[list[Coordinate], Array, Array]:
-    triples = _tuples(inequalities, 3, "inequalities", "[(Distance(0, 1), None, 1*nanometers)]")
-    lower = np.array([-np.inf if low is None else float(c._convert(low)) for c, low, _ in triples])
-    upper = np.array([np.inf if high is None else float(c._convert(high)) for c, _, high in triples])
-    for (coordinate, *_), low, high in zip(triples, lower, upper, strict=True):
-        if not low < high:
-            raise GHMCError(f"The lower bound of {coordinate!r} must be below its upper bound.")
-    return [triple[0] for triple in triples], lower, upper
-
-
-def _tuples(items: Any, width: int, keyword: str, example: str) -> list[Any]:
-    listed = list(items or ()) if not isinstance(items, Coordinate) else [items]
-    for item in listed:
-        if not (isinstance(item, list | tuple) and len(item) == width and isinstance(item[0], Coordinate)):
-            raise GHMCError(f"{keyword} must be a list such as {example}, but it holds {item!r}.")
-    return listed
 
 
 def check_targets(model: Model, coordinates: Sequence[Coordinate], targets: Sequence[float | None], kt: float) -> None:

@@ -28,18 +28,16 @@ def _has_gpu(name: str) -> bool:
 
 
 def choose_platform(
-    system: openmm.System, platform: Any, properties: Any, remote: bool = False
+    system: openmm.System, platform: str | None, properties: dict[str, str] | None, remote: bool = False
 ) -> tuple[str, dict[str, str]]:
     """By default: Reference for a small System without PME, else a GPU in mixed precision, else CPU.
 
     Work that is `remote` may name a GPU platform that this machine lacks.
     """
     names = _available()
-    if remote and platform in GPU_PLATFORMS and platform not in names:
-        return platform, {"Precision": "mixed"} | {key: str(value) for key, value in (properties or {}).items()}
-    if isinstance(platform, openmm.Platform):
-        name = platform.getName()
-    elif platform is not None:
+    if remote and platform and platform in GPU_PLATFORMS and platform not in names:
+        return platform, {"Precision": "mixed"} | (properties or {})
+    if platform is not None:
         name = choice(platform, names, "platform")
     elif system.getNumParticles() < _SMALL and not any(map(_uses_ewald, system.getForces())):
         name = "Reference"
@@ -49,7 +47,7 @@ def choose_platform(
     known = openmm.Platform.getPlatformByName(name).getPropertyNames()
     if properties and not known:
         raise GHMCError(f"The {name} platform takes no platform_properties. Name the platform that they are for.")
-    chosen = {choice(key, known, f"{name} property"): str(value) for key, value in (properties or {}).items()}
+    chosen = {choice(key, known, f"{name} property"): value for key, value in (properties or {}).items()}
     if name in GPU_PLATFORMS:
         chosen.setdefault("Precision", "mixed")
     return name, chosen

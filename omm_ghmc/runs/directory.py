@@ -1,23 +1,19 @@
 """A run directory on disk. docs/campaigns.md describes the layout."""
 
 import io
-import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 
 import filelock
 from openmm import app
 
-from ..coordinates.label import Label
 from ..errors import GHMCError
-from ..files.storage import check_version, make_folder, pack, read_stored, unpack, write_atomically, write_error
-from ..free_energy.plan import Inputs, Options, Window
+from ..files.storage import make_folder, pack, read_stored, unpack, write_atomically, write_error
+from ..free_energy.plan import Inputs, Window
 from ..model.topology import rebuild
-from ..sampling.settings import Settings
 from .manifest import FORMAT_VERSION, Manifest
 from .windows import WindowFolder
 
@@ -63,19 +59,12 @@ class RunDirectory:
         if not self.exists:
             raise GHMCError(f"{self.path} is not a run directory: it has no {_MANIFEST}. Name a run's output folder.")
         try:
-            fields = json.loads(path.read_text(encoding="utf-8-sig"))
-            check_version(fields.pop("format_version", None), FORMAT_VERSION, path)
-            fields["settings"], fields["options"] = Settings(**fields["settings"]), Options(**fields["options"])
-            fields["labels"] = [Label(**label) for label in fields["labels"]]
-            fields["windows"] = [Window(**window) for window in fields["windows"]]
-            return Manifest(**fields)
+            return Manifest.from_json(path.read_text(encoding="utf-8-sig"), path)
         except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
             raise GHMCError(f"{path} is damaged ({error}). Restore it from a copy.") from None
 
     def write_manifest(self, manifest: Manifest) -> None:
-        write_atomically(
-            self.path / _MANIFEST, json.dumps({"format_version": FORMAT_VERSION, **asdict(manifest)}, indent=1)
-        )
+        write_atomically(self.path / _MANIFEST, manifest.to_json())
 
     def write_inputs(self, inputs: Inputs, periodic: bool) -> None:
         numbers = {"topology": inputs.topology, "parameters": inputs.parameters}

@@ -1,10 +1,15 @@
 """run.json: all that defines a run, other than the molecular system."""
 
-from dataclasses import dataclass
-from typing import Any
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
 
 from ..coordinates.label import Label
-from ..free_energy.plan import Options, Window
+from ..files.storage import check_version
+from ..free_energy.options import Options
+from ..free_energy.plan import Window
+from ..options.declaration import Declared
 from ..sampling.settings import Settings
 
 FORMAT_VERSION = 1
@@ -23,6 +28,21 @@ class Manifest:
     notes: list[str]
     versions: dict[str, str]
     windows: list[Window]
+
+    @classmethod
+    def from_json(cls, text: str, path: Path) -> Self:
+        fields = json.loads(text)
+        check_version(fields.pop("format_version", None), FORMAT_VERSION, path)
+        fields["settings"], fields["options"] = (
+            Settings.restored(fields["settings"]),
+            Options.restored(fields["options"]),
+        )
+        fields["labels"] = [Label(**label) for label in fields["labels"]]
+        fields["windows"] = [Window(**window) for window in fields["windows"]]
+        return cls(**fields)
+
+    def to_json(self) -> str:
+        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1, default=Declared.by_name)
 
     def goal(self, window: Window) -> int:
         """The production steps of each of a window's walkers."""

@@ -5,7 +5,7 @@ import math
 from numpy.random import Generator
 
 from ..coordinates.table import evaluate
-from ..kernels.compiled import entry, kernel
+from ..kernels.compiled import call_python, entry, kernel
 from ..kernels.records import Floats, Floats2D
 from ..kernels.vectors import row, set_row, times
 from .observer import ACCEPTANCE, OBSERVATION, OUTCOME, STEPS, observe
@@ -76,6 +76,7 @@ def _propose(chain: Chain, rng: Generator, sample: Floats) -> int:
 
 @kernel
 def _transition(chain: Chain, rng: Generator, sample: Floats) -> int:
+    """The paper's GHMC: refresh the momenta, propose, reverse them on a rejection, and refresh again."""
     strang, velocities = chain.thermostat.kind == Refresh.STRANG, chain.current.velocities
     time = chain.length * chain.timestep / (2 if strang else 1)
     refresh(chain, rng, time)
@@ -96,7 +97,8 @@ def _transition(chain: Chain, rng: Generator, sample: Floats) -> int:
 def run(chain: Chain, rng: Generator, samples: Floats2D) -> int:
     """Run the proposals that the pending steps pay for, at most one per row of `samples`. Returns how many.
 
-    A proposal's length is drawn beforehand and charged in full, so time never depends on the state.
+    A proposal's length is drawn beforehand and charged in full, so time never depends on the state. Further moves are
+    charged after they have run, which can leave a debt.
     """
     done = 0
     while chain.pending >= chain.length and done < len(samples):
@@ -104,6 +106,8 @@ def run(chain: Chain, rng: Generator, samples: Floats2D) -> int:
         outcome = _transition(chain, rng, sample)
         if len(sample):
             sample[STEPS], sample[OUTCOME] = chain.length, outcome
+        if chain.moves:
+            chain.pending -= int(call_python(chain.moves, 0))
         tracer = chain.tracer
         if len(tracer.values):
             evaluate(tracer.coordinates, chain.current.point.positions, tracer.values[done], tracer.gradient)

@@ -13,6 +13,7 @@ from ..errors import GHMCError
 from ..manifold.manifold import Manifold
 from ..units import Array
 from .ghmc import run
+from .moves import Schedule
 from .observer import FORCES, OBSERVATION, observe
 from .settings import SPLITTINGS, Settings
 from .state import Chain, Observer, Outcome, Phase, Potential, Refresh, Thermostat, Tracer, Walls
@@ -109,7 +110,10 @@ class Sampler:
             length=0,
             pending=0,
             counts=np.zeros(len(Outcome), dtype=np.int64),
+            moves=0,
         )
+        self.rng = np.random.Generator(np.random.PCG64())
+        self.schedule = Schedule(self.chain, self.rng)
         self.current, self.point = phases[0], phases[0].point
         self.positions, self.velocities = self.point.positions, self.current.velocities
         self._unobserved = np.zeros((_BATCH, 0))
@@ -118,9 +122,13 @@ class Sampler:
 
     def restart(self, seed: Any) -> None:
         """Begin a new chain from the present state."""
-        self.rng = np.random.Generator(np.random.PCG64(seed))
+        self.reseed(seed)
+        self.schedule.load({})
         self.chain.length = len(self.chain.stages) * (self.chain.shortest + self.chain.longest) // 2
         self.chain.pending, self.chain.counts[:] = 0, 0
+
+    def reseed(self, seed: Any) -> None:
+        self.rng.bit_generator.state = np.random.PCG64(seed).state
 
     @property
     def statistics(self) -> Statistics:
@@ -166,8 +174,12 @@ class Sampler:
         """Advance, and return a row of samples for each proposal that ran."""
         self.chain.pending += steps
         width = OBSERVATION + len(self.chain.observer.at_start)
-        samples = np.zeros((self.chain.pending // (self.chain.shortest * len(self.chain.stages)) + 1, width))
+        samples = np.zeros((max(self.chain.pending, 0) // (self.chain.shortest * len(self.chain.stages)) + 1, width))
         return samples[: run(self.chain, self.rng, samples)]
+
+    def sample_one(self) -> Array:
+        """Run the next proposal whatever is pending, and return its row."""
+        return self.sample(self.chain.length - self.chain.pending)[0]
 
     def compile(self) -> None:
         """Fill the disk cache now, so that workers do not each compile the same kernels."""
@@ -196,7 +208,10 @@ class Sampler:
     @contextmanager
     def off_the_record(self) -> Iterator[None]:
         """Steps in here count neither as time nor in the statistics."""
-        with self.overriding(pending=0, length=self.chain.length, counts=np.zeros_like(self.chain.counts)):
+        with (
+            self.overriding(pending=0, length=self.chain.length, counts=np.zeros_like(self.chain.counts)),
+            self.schedule.uncounted(),
+        ):
             yield
 
     @contextmanager
@@ -215,7 +230,7 @@ class Sampler:
         thermostat = {"kind": Refresh.LIE_TROTTER, "frictions": frictions, "max_kinetic_energy": math.inf}
         with (
             self.off_the_record(),
-            self.overriding(adjusted=0, timestep=chain.timestep, stages=SPLITTINGS["verlet"], counts=counts),
+            self.overriding(adjusted=0, moves=0, timestep=chain.timestep, stages=SPLITTINGS["verlet"], counts=counts),
             self.overriding(chain.thermostat, **thermostat),
         ):
             yield stretch
@@ -228,6 +243,7 @@ class Sampler:
             "pending": self.chain.pending,
             "counts": self.chain.counts.tolist(),
             "rng": self.rng.bit_generator.state,
+            "moves": self.schedule.save(),
         }
         return Snapshot(self.positions.copy(), self.velocities.copy(), numbers)
 
@@ -239,4 +255,5 @@ class Sampler:
         self.chain.timestep, self.chain.pending = numbers["timestep"], numbers["pending"]
         self.chain.length = stages * min(max(numbers["length"] // stages, self.chain.shortest), self.chain.longest)
         self.rng.bit_generator.state = numbers["rng"]
+        self.schedule.load(numbers.get("moves", {}))
         self.manifold.linearize(self.metric, self.point)

@@ -1,15 +1,17 @@
-"""The sampler's keywords, checked and converted once."""
+"""The sampler's options."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from openmm import unit
 
 from .. import units
-from ..errors import GHMCError, choice, suggestion
-from ..units import Array
+from ..errors import GHMCError
+from ..options.declaration import Declared, Option, option
+from ..options.parsers import count, is_word, one_of, positive
+from ..units import Array, Number, Numbers
 
 SCHEMES = ("ghmc", "lie-trotter", "hmc", "random-walk", "unadjusted")
 
@@ -30,37 +32,79 @@ SPLITTINGS = {
 _FINEST_TOLERANCE = 1e-14
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Plain numbers in OpenMM's units, which a run directory stores as they are. See docs/api.md."""
+def _timestep(value: Any, name: str) -> float | None:
+    if isinstance(value, str) and not is_word(value, "auto"):
+        raise GHMCError(f"timestep must be 'auto' or a time such as 2*femtoseconds, not {value!r}.")
+    return None if isinstance(value, str) else units.timestep(value)
 
-    temperature: float
-    timestep: float | None  # None until it is tuned
-    friction: float | list[float] = 1.0
-    steps_per_proposal: int = 25
-    scheme: str = "ghmc"
-    splitting: str = "verlet"
-    newton_tolerance: float = 1e-8
-    max_newton_iterations: int = 50
-    reverse_tolerance: float = 1e-7
-    proposal_force_groups: list[int] | None = None
-    max_kinetic_energy: float | None = None
 
-    @classmethod
-    def from_keywords(cls, particles: int, temperature: Any, timestep: Any, **keywords: Any) -> Self:
-        """A keyword that is None takes its default."""
-        check_keywords(keywords, [field.name for field in fields(cls)])
-        given = {name: _CONVERTERS[name](value, name) for name, value in keywords.items() if value is not None}
-        if isinstance(timestep, str) and timestep.strip().lower() != "auto":
-            raise GHMCError(f"timestep must be 'auto' or a time such as 2*femtoseconds, not {timestep!r}.")
-        if given.get("scheme") == "random-walk":
-            if given.get("proposal_force_groups"):
+def _friction(value: Any, name: str) -> float | list[float]:
+    rates = units.to_array(value, unit.picosecond**-1, name)
+    if rates.ndim > 1 or (rates < 0).any():
+        raise GHMCError("friction must be a rate of at least zero, or a list with one for each particle.")
+    return rates.tolist()
+
+
+def _tolerance(value: Any, name: str) -> float:
+    tolerance = units.positive(value, unit.nanometer, name)
+    if tolerance < _FINEST_TOLERANCE:
+        raise GHMCError(f"{name}={tolerance:g} nm is beyond double precision. Use {_FINEST_TOLERANCE:g} or more.")
+    return tolerance
+
+
+def _groups(value: Any, name: str) -> list[int]:
+    if not isinstance(value, list | tuple | set | frozenset | range | np.ndarray):
+        raise GHMCError(f"{name} must be a list of force groups, such as [0], or [] for no forces.")
+    groups = sorted({units.integer(group, "A force group") for group in value})
+    if groups and groups[-1] > 31:
+        raise GHMCError(f"There is no force group {groups[-1]}. They run from 0 to 31.")
+    return groups
+
+
+class Settings(Declared):
+    """What defines the chain, in OpenMM's units. Simulations, the integrator and campaigns all take these."""
+
+    temperature: Option[Number, float] = option(
+        lambda value, _: units.temperature(value), "The temperature", unit="K", example=300
+    )
+    timestep: Option[Number | str, float | None] = option(
+        _timestep, "A time, or 'auto' to tune it during equilibration", unit="ps", example="auto"
+    )
+    friction: Option[Number | Numbers, float | list[float]] = option(
+        _friction, "One rate, or one for each particle", default=1.0, unit="1/ps"
+    )
+    steps_per_proposal: Option[int, int] = option(
+        count(1), "The mean length of a proposal; with an automatic time step, the default suits the system", default=25
+    )
+    scheme: Option[str, str] = option(one_of(SCHEMES), f"One of {', '.join(SCHEMES)}", default="ghmc")
+    splitting: Option[str, str] = option(
+        one_of(SPLITTINGS), "verlet or three-stage, which a campaign's automatic time step brings", default="verlet"
+    )
+    newton_tolerance: Option[Number, float] = option(
+        _tolerance, "Newton's method stops when no atom moves further", default=1e-8, unit="nm"
+    )
+    max_newton_iterations: Option[int, int] = option(count(2), "More than this is a rejection", default=50)
+    reverse_tolerance: Option[Number, float] = option(
+        _tolerance, "How near the reverse step must return; 10 x newton_tolerance", default=1e-7, unit="nm"
+    )
+    proposal_force_groups: Option[Iterable[int], list[int] | None] = option(
+        _groups, "The force groups that drive the proposal, by default all", default=None, in_jobs=False
+    )
+    max_kinetic_energy: Option[Number, float | None] = option(
+        positive(unit.kilojoule_per_mole), "Truncates the momenta", default=None, unit="kJ/mol", in_jobs=False
+    )
+
+    def settings_for(self, particles: int) -> "Settings":
+        """These settings alone, checked against each other, with the defaults that follow from another setting."""
+        settings = self.part(Settings)
+        if self.timestep is not None:
+            settings = settings.but(timestep=units.checked_timestep(self.timestep, particles))
+        if self.scheme == "random-walk":
+            if self.proposal_force_groups:
                 raise GHMCError("A random walk proposes without forces. Drop proposal_force_groups, or use 'hmc'.")
-            given = {"steps_per_proposal": 1, **given, "proposal_force_groups": []}
-        if "newton_tolerance" in given:
-            given.setdefault("reverse_tolerance", 10 * given["newton_tolerance"])
-        step = None if isinstance(timestep, str) else units.timestep(timestep, particles)
-        settings = cls(units.temperature(temperature), step, **given)
+            settings = settings.unless_given(steps_per_proposal=1).but(proposal_force_groups=[])
+        if "newton_tolerance" in self.given:
+            settings = settings.unless_given(reverse_tolerance=10 * self.newton_tolerance)
         settings._check(particles)
         return settings
 
@@ -100,45 +144,3 @@ class Settings:
         ):
             if wrong:
                 raise GHMCError(f"{user} cannot be used with {name}: the mean force would be wrong. Drop that option.")
-
-
-def check_keywords(given: dict[str, Any], known: list[str]) -> None:
-    for name in given:
-        if name not in known:
-            raise GHMCError(f"Unknown keyword '{name}'. {suggestion(name, known)}")
-
-
-def _friction(value: Any, name: str) -> float | list[float]:
-    rates = units.to_array(value, unit.picosecond**-1, name)
-    if rates.ndim > 1 or (rates < 0).any():
-        raise GHMCError("friction must be a rate of at least zero, or a list with one for each particle.")
-    return rates.tolist()
-
-
-def _tolerance(value: Any, name: str) -> float:
-    tolerance = units.positive(value, unit.nanometer, name)
-    if tolerance < _FINEST_TOLERANCE:
-        raise GHMCError(f"{name}={tolerance:g} nm is beyond double precision. Use {_FINEST_TOLERANCE:g} or more.")
-    return tolerance
-
-
-def _groups(value: Any, name: str) -> list[int]:
-    if not isinstance(value, list | tuple | set | frozenset | range | np.ndarray):
-        raise GHMCError(f"{name} must be a list of force groups, such as [0], or [] for no forces.")
-    groups = sorted({units.integer(group, "A force group") for group in value})
-    if groups and groups[-1] > 31:
-        raise GHMCError(f"There is no force group {groups[-1]}. They run from 0 to 31.")
-    return groups
-
-
-_CONVERTERS: dict[str, Any] = {
-    "friction": _friction,
-    "steps_per_proposal": lambda value, name: units.integer(value, name, 1),
-    "scheme": lambda value, name: choice(value, SCHEMES, name),
-    "splitting": lambda value, name: choice(value, SPLITTINGS, name),
-    "newton_tolerance": _tolerance,
-    "max_newton_iterations": lambda value, name: units.integer(value, name, 2),
-    "reverse_tolerance": _tolerance,
-    "proposal_force_groups": _groups,
-    "max_kinetic_energy": lambda value, name: units.positive(value, unit.kilojoule_per_mole, name),
-}

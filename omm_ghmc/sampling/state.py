@@ -96,6 +96,7 @@ class Chain:
     length: int  # of the next proposal, in steps
     pending: int  # steps asked for and not yet run
     counts: Indices  # by Outcome
+    moves: int  # the address of the Schedule of further moves, or 0
 
 
 @kernel

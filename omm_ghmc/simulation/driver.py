@@ -13,8 +13,9 @@ from ..coordinates.table import CoordinateSet
 from ..errors import GHMCError
 from ..kernels.forces import ALL_GROUPS, ForceReader, phase_point
 from ..manifold.manifold import Manifold
-from ..model.checks import check_inequalities, check_targets
+from ..model.checks import check_targets
 from ..model.model import Model
+from ..model.options import Bounds
 from ..model.states import box_of, group_mask
 from ..sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
 from ..sampling.settings import Settings
@@ -33,7 +34,7 @@ class Driver:
         settings: Settings,
         coordinates: Sequence[Coordinate],
         targets: Sequence[float | None],
-        inequalities: Any = None,
+        bounds: Bounds | None = None,
         masses: Array | None = None,
     ) -> None:
         self.context, self.model, self.settings, self.targets = context, model, settings, list(targets)
@@ -42,8 +43,9 @@ class Driver:
         self.manifold = Manifold(model.masses, model.bonds, model.lengths, self.coordinates, *tolerances)
         if self.manifold.degrees_of_freedom < 0:
             raise GHMCError("Redundant constraints: there are more of them than degrees of freedom. Remove some.")
-        walls, lower, upper = check_inequalities(inequalities)
-        self.inequalities = Inequalities(CoordinateSet(walls, model.particles), lower, upper)
+        bounds = bounds or Bounds()
+        walls = CoordinateSet(bounds.coordinates, model.particles)
+        self.inequalities = Inequalities(walls, np.array(bounds.lower), np.array(bounds.upper))
         self.reader = ForceReader(context)
         self._groups = [ALL_GROUPS]  # a list, so that the potential follows it without keeping the driver alive
         self.sampler = Sampler(self.manifold, self._potential(), settings, self.inequalities, masses)

@@ -1,23 +1,24 @@
 """GHMCSimulation."""
 
 import os
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import openmm
 from openmm import app, unit
 
 from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
 from ..files.storage import write_atomically
-from ..model.checks import check_constraints, check_system, check_targets, with_target
+from ..model.checks import check_system, check_targets, with_target
 from ..model.model import Model
+from ..model.options import Bounded, Constrained, Held, Molecular, Placed, Seeded
 from ..model.platforms import choose_platform, opening
 from ..model.states import PREFIX, adopt_state, read_state
-from ..sampling.settings import Settings, check_keywords
+from ..options.calls import method_takes
+from ..sampling.settings import Settings
 from ..sampling.statistics import Statistics
 from ..units import Array
 from . import checkpoint
@@ -30,42 +31,25 @@ from .tuning import suited_to_size
 _DEFAULT_FORCE_TOLERANCE = 10 * unit.kilojoule_per_mole / unit.nanometer
 
 
+class SimulationCall(Molecular, Settings, Constrained, Bounded, Seeded, Placed):
+    """The parameters of GHMCSimulation."""
+
+
 class GHMCSimulation(app.Simulation):
-    """A Simulation that samples exactly, with `constraints` held together with the System's bond constraints.
+    """A Simulation that samples exactly, with `constraints` held together with the System's bond constraints."""
 
-    `constraints` are pairs of a coordinate and its target; a target of None holds the starting value.
-    `inequalities` are triples of a coordinate and its lower and upper bound, either of which may be None.
-    `timestep` may be "auto", which `equilibrate` tunes. docs/api.md lists the sampler's further keywords.
-    """
-
-    def __init__(
-        self,
-        topology: app.Topology,
-        system: openmm.System,
-        *,
-        temperature: Any,
-        timestep: Any,
-        constraints: Any = (),
-        inequalities: Any = (),
-        seed: int | None = None,
-        platform: Any = None,
-        platform_properties: dict[str, Any] | None = None,
-        **sampler: Any,
-    ) -> None:
-        own = ["constraints", "inequalities", "seed", "platform", "platform_properties"]
-        check_keywords(sampler, own + [field.name for field in fields(Settings)])
-        model = Model(topology, system)
+    @method_takes(SimulationCall)
+    def __init__(self, call: SimulationCall) -> None:
+        model, held = Model(call.topology, call.system), call.constraints or Held()
         check_system(model)
-        settings = Settings.from_keywords(len(model.masses), temperature, timestep, **sampler)
-        settings = suited_to_size(model, settings, sampler, "three-stage")
-        coordinates, targets = check_constraints(constraints)
-        check_targets(model, coordinates, targets, settings.kt)
-        name, properties = choose_platform(system, platform, platform_properties)
+        settings = suited_to_size(model, call.settings_for(len(model.masses)), "three-stage")
+        check_targets(model, held.coordinates, held.targets, settings.kt)
+        name, properties = choose_platform(call.system, call.platform, call.platform_properties)
         with opening(name) as opened:
-            super().__init__(topology, system, Stepper(settings), opened, properties)
-        self._driver = Driver(self.context, model, settings, coordinates, targets, inequalities)
-        self._driver.sampler.restart(None if seed is None else units.integer(seed, "seed"))
-        self._first_targets = targets
+            super().__init__(call.topology, call.system, Stepper(settings), opened, properties)
+        self._driver = Driver(self.context, model, settings, held.coordinates, held.targets, call.inequalities)
+        self._driver.sampler.restart(call.seed)
+        self._first_targets = list(held.targets)
         self.integrator.attach(self._driver)
 
     @property

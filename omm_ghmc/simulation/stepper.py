@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -88,10 +87,10 @@ class Stepper(openmm.LangevinMiddleIntegrator):
         self._driver.sampler.chain.timestep, self.has_timestep = picoseconds, True
 
     def _change(self, **values: Any) -> None:
-        self._driver.settings = self._driver.sampler.settings = replace(self._driver.settings, **values)
+        self._driver.settings = self._driver.sampler.settings = self._driver.settings.but(**values)
 
     def setStepSize(self, size: Any) -> None:
-        self.use_timestep(units.timestep(size, len(self._driver.model.masses)))
+        self.use_timestep(units.checked_timestep(units.timestep(size), len(self._driver.model.masses)))
         self._change(timestep=self._driver.sampler.chain.timestep)
 
     def setTemperature(self, temp: Any) -> None:
@@ -106,4 +105,4 @@ class Stepper(openmm.LangevinMiddleIntegrator):
         thermostat.frictions[:], thermostat.uniform = rate, 1
 
     def setRandomNumberSeed(self, seed: int) -> None:
-        self._driver.sampler.rng = np.random.default_rng(units.integer(seed, "seed") or None)
+        self._driver.sampler.reseed(units.integer(seed, "seed") or None)

@@ -1,8 +1,6 @@
 """What timestep="auto" chooses: the step itself, and the proposals that suit a large system."""
 
 import math
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -22,18 +20,17 @@ def is_small_molecule(driver: Driver) -> bool:
     return driver.manifold.degrees_of_freedom < _SMALL_MOLECULE and not driver.model.periodic
 
 
-def suited_to_size(model: Model, settings: Settings, keywords: dict[str, Any], splitting: str) -> Settings:
+def suited_to_size(model: Model, settings: Settings, splitting: str) -> Settings:
     """Shorten the default proposal of a large system with a cutoff, and give it `splitting` unless one was chosen.
 
     Every pair that crosses the cutoff adds a jump to the energy. Their variance grows with the particles and with a
     proposal's duration, so the tuner could otherwise answer only with a very short step.
     """
     length = 3 * math.ceil(_JUMP_BUDGET / len(model.masses) / 3)
-    chosen = settings.timestep is not None or keywords.get("steps_per_proposal") is not None
+    chosen = settings.timestep is not None or "steps_per_proposal" in settings.given
     if chosen or not model.has_cutoff or length >= settings.steps_per_proposal:
         return settings
-    kept = keywords.get("splitting") is not None
-    return replace(settings, steps_per_proposal=length, splitting=settings.splitting if kept else splitting)
+    return settings.unless_given(steps_per_proposal=length, splitting=splitting)
 
 
 def _target_acceptance(driver: Driver, timestep: float) -> float:
@@ -52,7 +49,7 @@ def tune_timestep(driver: Driver, steps: int) -> None:
     chain.timestep = driver.model.safe_timestep
     for _ in range(max(_FEWEST_TUNING_PROPOSALS, steps // sampler.settings.steps_per_proposal)):
         aim = _target_acceptance(driver, chain.timestep)
-        error = max(-4.0, (sampler.sample(chain.length)[0, ACCEPTANCE] - aim) / (1 - aim))
+        error = max(-4.0, (sampler.sample_one()[ACCEPTANCE] - aim) / (1 - aim))
         reversals, previous = reversals + (error * previous < 0), error
         chain.timestep = min(_LONGEST_TIMESTEP, chain.timestep * math.exp(0.15 * error / (1 + reversals / 2)))
         history.append(math.log(chain.timestep))

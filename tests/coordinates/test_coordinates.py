@@ -26,9 +26,9 @@ from omm_ghmc import (
     FunctionCoordinate,
     GHMCError,
     compute_coordinate,
-    states,
 )
 from omm_ghmc.coordinates.table import CoordinateSet
+from omm_ghmc.kernels import forces
 from omm_ghmc.model.model import Model
 
 POSITIONS = np.random.default_rng(1).uniform(0.1, 0.9, (6, 3))
@@ -209,10 +209,10 @@ def test_cvpack_brings_unit_and_period():
 
 
 def test_the_public_route_to_forces_gives_the_same_chain(monkeypatch):
-    assert states.FAST
+    assert forces.FAST
     ends = []
     for fast in (True, False):
-        monkeypatch.setattr(states, "FAST", fast)
+        monkeypatch.setattr(forces, "FAST", fast)
         simulation = simulate(alanine(), (PHI, None))
         simulation.step(200)
         assert simulation.statistics.accepted

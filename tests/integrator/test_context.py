@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import openmm
 import pytest
+from integrators import needs_opencl, on_integrator, plain, simulate
 from models import PHI, alanine, external, integrate, pair, particles, positions_of, water
 from models import simulate as on_the_driver
 from openmm import app, unit
-from test_integrator import needs_opencl, on_integrator, plain, simulate
 
 from omm_ghmc import Distance, Expression, ForceCoordinate, GHMCError, GHMCIntegrator
 from omm_ghmc.runs.directory import RunDirectory

@@ -12,6 +12,7 @@ from models import SYSTEMS, alanine, assert_profile, run_command
 from openmm import app, unit
 
 from omm_ghmc import GHMCError, load_profile
+from omm_ghmc.campaign.call import Sampling
 from omm_ghmc.campaign.request import read_inputs
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.quantities import parse_quantity
@@ -31,9 +32,9 @@ def write_job(folder, text=CLEAN, encoding="utf-8"):
 
 def meaning(path):
     job = load_job(path)
-    inputs = read_inputs(Model(job.topology, job.system), job.topology, job.start)
-    values = [c._convert(v).round(9).tolist() for c, v in zip(job.coordinates, job.values, strict=True)]
-    return inputs.system, inputs.positions.round(9).tolist(), repr(job.coordinates), values, job.keywords
+    inputs = read_inputs(Model(job.topology, job.system), job.topology, job.positions)
+    values = [c._convert(v).round(9).tolist() for c, v in zip(job.coordinate, job.values, strict=True)]
+    return inputs.system, inputs.positions.round(9).tolist(), repr(job.coordinate), values, job.part(Sampling).by_name()
 
 
 EXPECTED = meaning(SYSTEMS / "alanine-dipeptide/phi.toml")
@@ -137,7 +138,7 @@ def test_a_legacy_code_page_is_refused_by_line(tmp_path):
 
 def start_energy(job):
     context = openmm.Context(job.system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
-    context.setPositions(read_inputs(Model(job.topology, job.system), job.topology, job.start).positions)
+    context.setPositions(read_inputs(Model(job.topology, job.system), job.topology, job.positions).positions)
     return context.getState(energy=True).getPotentialEnergy()._value
 
 

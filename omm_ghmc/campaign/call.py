@@ -1,0 +1,74 @@
+"""The parameters of thermodynamic_integration."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import openmm
+
+from .. import units
+from ..coordinates.base import Coordinate
+from ..errors import GHMCError
+from ..free_energy.options import Choices
+from ..model.options import Bounded, Molecular
+from ..options.declaration import Declared, Option, option, redeclared
+from ..options.parsers import as_given, count
+from ..sampling.settings import Settings
+from ..units import Number, Numbers
+
+ProgressCallback = Callable[[int, int], None]
+
+
+def _executor(value: Any, name: str) -> Executor:
+    if not hasattr(value, "submit"):
+        raise GHMCError(f"executor must be a concurrent.futures.Executor, not {type(value).__name__}.")
+    return value.get_executor(pure=False) if hasattr(value, "get_executor") else value  # a Dask Client
+
+
+def _gpus(value: Any, name: str) -> tuple[int, ...]:
+    return tuple(units.integer(gpu, "A GPU's index") for gpu in (value if isinstance(value, Iterable) else [value]))
+
+
+class Subject(Molecular, kw_only=False):
+    positions: Option[Sequence[Any] | Numbers | openmm.State, Any] = option(
+        as_given, "The start. A State brings its box and parameters. None takes those stored in `output`"
+    )
+    coordinate: Option[Coordinate | Sequence[Coordinate], Any] = option(as_given, "One, or a list of two for a surface")
+    values: Option[Numbers | Sequence[Numbers], Any] = option(as_given, "The windows; for a surface, a list of two")
+
+
+class Sampling(Settings, Choices):
+    """What is computed. A job file's [sampling] table holds these."""
+
+    timestep: Option[Number | str, float | None] = redeclared(Settings, "timestep", default=None)
+    steps: Option[int, int] = option(
+        count(1), "Production steps per window, on average; raise it later to extend the run", example=40_000
+    )
+
+
+class Execution(Declared):
+    """Where it is computed, which changes no result."""
+
+    output: Option[str | os.PathLike[str], str | os.PathLike[str] | None] = option(
+        as_given, "A run directory, to create, resume or extend", default=None
+    )
+    workers: Option[int, int | None] = option(count(1), "Local processes; by default 1, or one per GPU", default=None)
+    executor: Option[Executor, Executor | None] = option(_executor, "Runs the windows, as Dask's does", default=None)
+    gpus: Option[Sequence[int], tuple[int, ...]] = option(_gpus, "One for each local worker", default=())
+    window: Option[int, int | None] = option(count(), "Run only this one of the grid, for job arrays", default=None)
+    progress: Option[ProgressCallback, ProgressCallback | None] = option(
+        as_given, "Called with the steps done and the total, as work is saved", default=None
+    )
+
+    def worker_count(self) -> int:
+        workers = self.workers or len(self.gpus) or 1
+        if self.executor is not None and (workers > 1 or self.gpus):
+            raise GHMCError("An executor brings its own workers. Drop workers and gpus, or drop executor.")
+        if self.window is not None and self.output is None:
+            raise GHMCError("window= runs one part of a campaign, so it needs the output folder that all parts share.")
+        return workers
+
+
+class CampaignCall(Subject, Sampling, Execution, Bounded):
+    """The parameters of thermodynamic_integration."""
