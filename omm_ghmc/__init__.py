@@ -7,7 +7,7 @@ from .analysis.results import load_profile
 from .campaign.integration import thermodynamic_integration
 from .coordinates.force import ForceCoordinate
 from .coordinates.function import FunctionCoordinate
-from .coordinates.geometric import Angle, Dihedral, Distance, Expression
+from .coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
 from .errors import GHMCError, GHMCWarning
 from .free_energy.profile import Profile
 from .integrator.integrator import GHMCIntegrator
@@ -18,6 +18,7 @@ __all__ = [
     "Angle",
     "ConstraintReporter",
     "Dihedral",
+    "Displacement",
     "Distance",
     "Expression",
     "ForceCoordinate",

@@ -15,12 +15,16 @@ class GHMCWarning(UserWarning):
     """Something is probably not what the user meant, but the work can go on."""
 
 
-def warn(message: str) -> None:
+class ProfileWarning(GHMCWarning):
+    """One of a Profile's `warnings`."""
+
+
+def warn(message: str, kind: type[GHMCWarning] = GHMCWarning) -> None:
     """Issue a GHMCWarning at the first caller outside the package."""
     package, level, frame = os.path.dirname(__file__), 2, sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, GHMCWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,8 @@ from openmm import unit
 from .errors import GHMCError, warn
 
 Array = NDArray[np.float64]
-Number = float | unit.Quantity  # as users give it
-Numbers = Sequence[Number] | NDArray[Any] | unit.Quantity
+Number: TypeAlias = float | unit.Quantity  # as users give it
+Numbers: TypeAlias = Sequence[Number] | NDArray[Any] | unit.Quantity
 
 BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
 

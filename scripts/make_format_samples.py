@@ -18,7 +18,7 @@ keywords = {"steps": 400, "timestep": 0.01, "trajectory_interval": 100, "output"
 profile = integrate(trimer(rigid=True), Angle(0, 1, 2), [1.2, 1.4], **keywords)
 for derived in ("profile.png", "profile.csv", "report.html"):
     (folder / "run" / derived).unlink()
-shutil.rmtree(folder / "run/locks")
+shutil.rmtree(folder / "run/.locks")
 
 simulation = simulate(trimer(rigid=True), (Angle(0, 1, 2), np.pi / 2), steps_per_proposal=5)
 simulation.reporters.append(ConstraintReporter(folder / "log.csv", 10))

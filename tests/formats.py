@@ -18,7 +18,7 @@ def energy(x=POSITIONS):
     )
 
 
-def amber(folder):
+def prmtop_text(sections):
     def section(name, values):
         kind, count, pattern = {str: ("20a4", 20, "{:4}"), int: ("10I8", 10, "{:8}"), float: ("5E16.8", 5, "{:16.8E}")}[
             type(values[0]) if values else int
@@ -26,6 +26,11 @@ def amber(folder):
         lines = ["".join(map(pattern.format, values[i : i + count])) for i in range(0, max(len(values), 1), count)]
         return f"%FLAG {name}\n%FORMAT({kind})\n" + "\n".join(lines) + "\n"
 
+    header = "%VERSION  VERSION_STAMP = V0001.000  DATE = 01/01/00  00:00:00\n"
+    return header + "".join(section(*item) for item in sections.items())
+
+
+def amber(folder):
     sections = {
         "POINTERS": [4, 1, 0, 3, 0, 2, 0, 1, 0, 0, 7, 1, 3, 2, 1, 1, 1, 1, 1] + [0] * 9 + [4, 0, 0],
         "ATOM_NAME": NAMES,
@@ -57,8 +62,7 @@ def amber(folder):
         "HBOND_BCOEF": [],
         "AMBER_ATOM_TYPE": ["CT"] * 4,
     }
-    header = "%VERSION  VERSION_STAMP = V0001.000  DATE = 01/01/00  00:00:00\n"
-    (folder / "m.prmtop").write_text(header + "".join(section(*item) for item in sections.items()))
+    (folder / "m.prmtop").write_text(prmtop_text(sections))
     rows = ["".join(f"{value:12.7f}" for value in row) for row in 10 * POSITIONS.reshape(2, 6)]
     (folder / "m.inpcrd").write_text("\n".join(["butane", "     4", *rows, ""]))
     return 'structure = "m.inpcrd"\ntopology = "m.prmtop"'

@@ -161,3 +161,31 @@ def command(*arguments):
 
 def run_command(*arguments, cwd=None):
     return subprocess.run(command(*arguments), capture_output=True, text=True, cwd=cwd, timeout=600)
+
+
+def slab(shift=0.0, order=None, box=((3, 0, 0), (0, 3, 0), (0, 0, 6.5)), mass=0.0):
+    """64 two-bead molecules in two leaflets, 4 nm thick about z = shift, wrapped into the box; then a solute."""
+    rng, box = np.random.default_rng(0), np.array(box, dtype=float)
+    sides, cells = np.repeat([-1.0, 1.0], 32), rng.permutation(64)
+    lateral = (np.column_stack([cells // 8, cells % 8]) + rng.uniform(0, 0.3, (64, 2))) / 8 @ box[:2]
+    beads = np.stack([lateral + np.outer(sides * height + shift, [0, 0, 1]) for height in (2.0, 0.4)], axis=1)
+    beads -= (np.floor(beads.mean(axis=1) @ np.linalg.inv(box)) @ box)[:, None]
+    system, topology = particles(*[mass] * 128, 20), app.Topology()
+    system.setDefaultPeriodicBoxVectors(*box)
+    chain_of_all = topology.addChain()
+    for _ in range(64):
+        residue = topology.addResidue("LIP", chain_of_all)
+        topology.addBond(*(topology.addAtom(name, app.element.carbon, residue) for name in ("P", "T")))
+    topology.addAtom("S", app.element.carbon, topology.addResidue("LIG", chain_of_all))
+    periodic = openmm.CustomBondForce("0")
+    periodic.setUsesPeriodicBoundaryConditions(True)
+    system.addForce(periodic)
+    beads = beads if order is None else beads[order]
+    return topology, system, np.vstack([beads.reshape(-1, 3), [[1.0, 1.0, (shift + 1.1) % box[2, 2]]]])
+
+
+def plain_energy(system, positions, platform="Reference"):
+    context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatformByName(platform))
+    context.setPositions(positions)
+    context.computeVirtualSites()
+    return context.getState(energy=True).getPotentialEnergy()._value

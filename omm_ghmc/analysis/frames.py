@@ -10,11 +10,11 @@ from openmm.app.internal.unitcell import reducePeriodicBoxVectors
 from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
-from ..errors import GHMCError
+from ..errors import GHMCError, warn
 from ..free_energy.grid import Axis
 from ..model.model import Model
 from ..model.states import box_of
-from ..model.topology import rebuild
+from ..model.topology import rebuild, to_mdtraj
 from ..runs.directory import RunDirectory
 from ..units import Array
 from .results import Results
@@ -47,22 +47,26 @@ def load_trajectory(
         index = tuple(axis.index(target) for axis, target in zip(axes, item.targets, strict=True))
         if wanted in (None, index) and all(map(Axis.has, axes, item.targets)) and np.isfinite(heights[index]):
             folder = results.directory.window(manifest, item)
-            positions, table = folder.read_frames(folder.read_progress(), stride)
+            progress = folder.inspect()
+            for loss in progress.losses + progress.lost_frames:
+                warn(loss)
+            positions, cells, table = folder.read_frames(progress, stride)
+            if not len(positions) and progress.lost_frames and not wanted:
+                warn(f"The window at {manifest.show(item)} has no frames left, so averages lack its share.")
+                continue
             if not len(positions):
-                raise GHMCError(f"The window at {manifest.show(item)} has no frames yet. Let the run go on.")
+                raise GHMCError(f"The window at {manifest.show(item)} has no frames. Let the run go on, or extend it.")
             cell = np.prod([axis.widths[i] for axis, i in zip(axes, index, strict=True)])
             probability = 1.0 if wanted else cell * np.exp(-heights[index] / manifest.settings.kt)
-            parts[index] = positions, table[:, 0], probability * table[:, 1] / table[:, 1].sum()
+            parts[index] = positions, cells, table[:, 0], probability * table[:, 1] / table[:, 1].sum()
     if not parts:
         raise GHMCError(f"Window {window} has no samples yet. Let the run go on.")
-    positions, steps, weights = (
+    positions, cells, steps, weights = (
         np.concatenate(column) for column in zip(*(parts[i] for i in sorted(parts)), strict=True)
     )
-    trajectory = mdtraj.Trajectory(
-        positions, mdtraj.Topology.from_openmm(rebuild(results.directory.inputs.topology)), steps
-    )
+    trajectory = mdtraj.Trajectory(positions, to_mdtraj(rebuild(results.directory.topology)), steps)
     if np.any(manifest.box):
-        trajectory.unitcell_vectors = np.tile(manifest.box, (len(positions), 1, 1))
+        trajectory.unitcell_lengths, trajectory.unitcell_angles = np.hsplit(cells.astype(np.float32), 2)
     return trajectory, weights / weights.sum()
 
 
@@ -91,5 +95,6 @@ def compute_coordinate(coordinate: Coordinate, trajectory: "mdtraj.Trajectory", 
     for i, frame in enumerate(trajectory.xyz):
         positions, model.particles.box[:] = frame.astype(float), boxes[i]
         model.molecules.make_whole(positions, boxes[i])
+        coordinates.check_centres(positions)
         values[i] = coordinates.values(positions)[0]
     return values

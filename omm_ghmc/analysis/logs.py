@@ -50,7 +50,7 @@ def profile_from_logs(files: Iterable[str | os.PathLike[str]], *, discard: float
         for targets in np.unique(all_targets, axis=0):
             own = _without_repeats(rows[(all_targets == targets).all(axis=1)])
             _walkers_at(windows, labels, targets).append(_series(own[int(discard * len(own)) :], len(labels)))
-    return assemble(labels, windows, first["temperature"], [BIASED] * any(about["biased"] for about, _ in logs))
+    return assemble(labels, windows, first["temperature"], [BIASED] * any(about["biased"] for about, _ in logs))._warn()
 
 
 def _walkers_at(windows: list[Window], labels: list[Label], targets: Array) -> list[Series]:

@@ -83,8 +83,8 @@ def free_energy_figure(profile: Profile) -> Figure:
         _map(figure, panels[1], axes, profile.error, "standard error (kJ/mol)")
     else:
         _band(panels[0], axes[0], profile.free_energy, profile.error, "F = -kT ln(density)")
-        if axes[0].label.is_distance:
-            _band(panels[0], axes[0], *profile.jacobian_corrected(), "F + 2kT ln r")
+        if axes[0].label.shell_power:
+            _band(panels[0], axes[0], *profile.jacobian_corrected(), f"F + {axes[0].label.shell_term}")
         panels[0].set_ylabel("free energy (kJ/mol)")
         panels[0].legend(title="band: 2 standard errors")
     if profile.warnings:

@@ -4,6 +4,7 @@ import base64
 from collections.abc import Iterable
 from dataclasses import asdict
 from html import escape
+from pathlib import Path
 from typing import Any
 
 from ..files.storage import write_atomically
@@ -36,9 +37,9 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     return f'<div class="table"><table><tr>{head}</tr>\n{body}</table></div>'
 
 
-def write_results(results: Results) -> None:
-    """Write the table, the plot and the report."""
-    path, plot = results.directory.path, plots.png(plots.free_energy_figure(results.profile))
+def write_results(results: Results, folder: Path | None = None) -> None:
+    """Write the table, the plot and the report, by default into the run directory."""
+    path, plot = folder or results.directory.path, plots.png(plots.free_energy_figure(results.profile))
     write_atomically(path / "profile.csv", profile_csv(results.profile))
     write_atomically(path / "profile.png", plot)
     write_atomically(path / "report.html", _page(results, plot))

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict, astuple, fields
+from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +58,7 @@ class ConstraintReporter:
         about = {
             "format_version": FORMAT_VERSION,
             "temperature": driver.settings.temperature,
-            "labels": [asdict(Label.of(coordinate)) for coordinate in coordinates],
+            "labels": [Label.of(coordinate).for_a_log() for coordinate in coordinates],
             "coordinates": list(map(repr, coordinates)),
             "biased": driver.settings.scheme == "unadjusted",
             "meaning": _MEANING,

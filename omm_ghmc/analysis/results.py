@@ -9,16 +9,20 @@ from ..free_energy.estimates import Series
 from ..free_energy.profile import Profile
 from ..runs.directory import RunDirectory
 
+_MANY_WINDOWS = 1000  # beyond this, the earlier profiles would take longer than they are worth
+
 
 class Results:
     def __init__(self, directory: RunDirectory) -> None:
         self.directory, self.manifest = directory, directory.read_manifest()
         folders = [directory.window(self.manifest, window) for window in self.manifest.windows]
         self.steps, self.timesteps, self._samples, self._unfinished = [], [], [], []
+        self._losses: list[str] = []
         for window, folder in zip(self.manifest.windows, folders, strict=True):
-            progress = folder.read_progress()
+            progress = folder.inspect(frames=False)
+            self._losses += progress.losses
             self._samples.append(folder.read_samples(progress))
-            self.steps.append(sum(walker.steps for walker in progress.walkers))
+            self.steps.append(sum(progress.steps))
             self.timesteps.append([walker.snapshot.numbers["timestep"] for walker in progress.walkers])
             if self.steps[-1] < self.manifest.goal(window) * self.manifest.options.walkers:
                 self._unfinished.append(self.manifest.show(window))
@@ -29,7 +33,7 @@ class Results:
 
     def early_profile(self, fraction: float) -> Profile:
         """From the first part of every walker's samples."""
-        manifest, notes = self.manifest, list(self.manifest.notes)
+        manifest, notes = self.manifest, self.manifest.notes + self._losses
         if self._unfinished:
             notes.append(
                 f"The run is incomplete: {len(self._unfinished)} of {len(manifest.windows)} windows have not finished "
@@ -44,7 +48,7 @@ class Results:
 
     def history(self) -> dict[float, Profile]:
         profiles = {}
-        for fraction in (0.125, 0.25, 0.5):
+        for fraction in (0.125, 0.25, 0.5) if len(self._samples) <= _MANY_WINDOWS else ():
             try:
                 profiles[fraction] = self.early_profile(fraction)
             except GHMCError:  # too early for any window to have samples
@@ -54,4 +58,4 @@ class Results:
 
 def load_profile(directory: str | os.PathLike[str]) -> Profile:
     """The Profile of a run directory, from the samples that it holds now. Nothing is written."""
-    return Results(RunDirectory(directory)).profile
+    return Results(RunDirectory(directory)).profile._warn()

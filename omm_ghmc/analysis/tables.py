@@ -32,8 +32,8 @@ def columns(profile: Profile) -> dict[str, Array]:
         profile.fixman_term,
         profile.fixman_term_error,
     )
-    if len(axes) == 1 and axes[0].label.is_distance:
-        name = "free_energy_plus_2kT_ln_r"
+    if len(axes) == 1 and axes[0].label.shell_power:
+        name = _word(f"free_energy_plus {axes[0].label.shell_term}")
         table[f"{name}_kj_per_mol"], table[f"{name}_error_kj_per_mol"] = profile.jacobian_corrected()
     table["acceptance"] = np.array([statistics.acceptance for statistics in profile.window_statistics])
     return {name: np.ravel(values) for name, values in table.items()}
@@ -53,6 +53,6 @@ def conventions(profile: Profile) -> str:
         "error, relative to the minimum. The mean force is +dF_rigid/dz, without the Fixman term, in kJ/mol per "
         f"{' and per '.join(dict.fromkeys(axis.label.symbol or 'unit' for axis in profile._axes))}."
     )
-    if any(axis.label.is_distance for axis in profile._axes):
-        text += " F contains the -2kT ln r of the growing shell; only what is named F + 2kT ln r has it removed."
+    for term in dict.fromkeys(axis.label.shell_term for axis in profile._axes if axis.label.shell_power):
+        text += f" F contains the -{term} of the growing shell; only what is named F + {term} has it removed."
     return text

@@ -1,25 +1,25 @@
 """Where windows run: in this process, in local workers, or on Dask."""
 
+import multiprocessing
 import os
+import pickle
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import contextmanager
 from typing import Any
 
-from ..errors import GHMCError
+import cloudpickle
+
+from ..errors import GHMCError, warn
+from ..free_energy.plan import Inputs, Plan
 from ..free_energy.walkers import DEVICE_VARIABLE, release
+from ..model.platforms import GPU_PLATFORMS, available_cores
 
 _THREAD_VARIABLES = ("OPENMM_CPU_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-
-def available_cores() -> int:
-    """Respects the limits of a batch job or a container."""
-    import loky
-
-    return loky.cpu_count()
 
 
 class InProcess(Executor):
@@ -38,10 +38,12 @@ class InProcess(Executor):
 class LocalWorkers(Executor):
     """Processes that each run one task at a time. One that crashes is replaced, and takes only its own task down.
 
-    loky starts them afresh without importing the user's script, which therefore needs no __main__ guard.
+    loky starts them afresh without importing the user's script, which therefore needs no __main__ guard. With
+    `fork` they are copies of this process, and so have what cannot be sent to them.
     """
 
-    def __init__(self, count: int, gpus: Sequence[int]) -> None:
+    def __init__(self, count: int, gpus: Sequence[int], fork: bool = False) -> None:
+        self._fork = fork
         threads = str(max(1, available_cores() // count))
         shared = dict.fromkeys(_THREAD_VARIABLES, threads)
         self._environments = [
@@ -53,7 +55,10 @@ class LocalWorkers(Executor):
     def _start(self, i: int) -> Any:
         import loky
 
-        return loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=self._environments[i])
+        arguments = os.getpid(), self._environments[i]
+        if self._fork:
+            return loky.ProcessPoolExecutor(1, None, None, None, multiprocessing.get_context("fork"), _serve, arguments)
+        return loky.ProcessPoolExecutor(1, initializer=_serve, initargs=arguments, env=self._environments[i])
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
         i = next(i for i, task in enumerate(self._tasks) if task is None or task.done())
@@ -70,9 +75,10 @@ class LocalWorkers(Executor):
             pool.shutdown(wait=True, kill_workers=task is not None and not task.done())
 
 
-def _serve(parent: int) -> None:
+def _serve(parent: int, environment: dict[str, str]) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.environ.update(environment)
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -81,6 +87,41 @@ def _serve(parent: int) -> None:
 
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
+
+
+def needs_fork(inputs: Inputs) -> bool:
+    return inputs.python_forces is not None and inputs.python_forces.parcel is None
+
+
+def usable_workers(wanted: int, inputs: Inputs, platform: str) -> int:
+    if wanted > 1 and needs_fork(inputs) and (sys.platform != "linux" or platform in GPU_PLATFORMS):
+        warn(
+            "A PythonForce made from a lambda or a closure cannot reach other processes here, so this run uses one. "
+            "Define its function with def, at the top level of the script."
+        )
+        return 1
+    return wanted
+
+
+def shared_with(executor: Executor, plan: Plan) -> Any:
+    """What tasks take in place of the plan. Dask sends a task's result to each worker once, and can make it again."""
+    client: Any = getattr(executor, "_client", None)
+    return client.submit(pickle.loads, cloudpickle.dumps(plan), pure=False) if hasattr(client, "scatter") else plan
+
+
+def was_lost(error: BaseException) -> bool:
+    """Whether a task failed because its worker went away."""
+    lost = ("KilledWorker", "CommClosedError")
+    return isinstance(error, BrokenExecutor | CancelledError) or type(error).__name__ in lost
+
+
+def explained(error: BaseException) -> str:
+    if was_lost(error):
+        return (
+            f"its worker was lost, or the connection to the cluster ({type(error).__name__}). A worker that reaches "
+            "its time or memory limit is the usual cause; its own log will say."
+        )
+    return str(error) if isinstance(error, GHMCError) else f"{type(error).__name__}: {error}"
 
 
 @contextmanager

@@ -15,9 +15,9 @@ from ..options.calls import takes
 from ..runs.directory import RunDirectory
 from ..runs.manifest import Manifest
 from .call import CampaignCall
-from .executors import InProcess, LocalWorkers
+from .executors import InProcess, LocalWorkers, explained, needs_fork, usable_workers
 from .request import Request, read_inputs
-from .resume import check_same_run
+from .resume import check_same_run, record_python_forces
 from .scheduler import MANIFEST_WAIT, Campaign
 
 _MOST_TASKS = 200  # in flight on an executor of unknown size; each holds a file open
@@ -29,10 +29,12 @@ def thermodynamic_integration(call: CampaignCall) -> Profile:
 
     With `output`, the same call resumes a stopped run, and more steps or more values extend it.
     """
-    return integrate(call)
+    profile, notes = integrate(call)
+    return profile if call.window is not None else profile._warn(notes)
 
 
-def integrate(call: CampaignCall) -> Profile:
+def integrate(call: CampaignCall) -> tuple[Profile, list[str]]:
+    """The Profile, and those of its warnings that were issued before the work began."""
     workers, window = call.worker_count(), call.window
     with ExitStack() as stack:
         directory = RunDirectory(call.output or stack.enter_context(tempfile.TemporaryDirectory()))
@@ -43,22 +45,29 @@ def integrate(call: CampaignCall) -> Profile:
         for note in manifest.notes:
             warn(note)
         numbers = numbers if window is None else [numbers[window]]
-        workers = min(workers, len(numbers))
+        workers = usable_workers(min(workers, len(numbers)), request.inputs, manifest.options.platform)
         plan = _plan(directory.inputs, request, manifest, shares_machine=call.executor is not None or workers > 1)
         request.driver.sampler.compile()
         campaign = Campaign(directory, manifest, plan, numbers, call.progress)
         if call.executor is None:
-            local = LocalWorkers(workers, call.gpus) if workers > 1 or call.gpus else InProcess()
+            local = (
+                LocalWorkers(workers, call.gpus, needs_fork(plan.inputs)) if workers > 1 or call.gpus else InProcess()
+            )
             campaign.run(stack.enter_context(local), workers)
         else:
             campaign.run(call.executor, _MOST_TASKS)
-        return _finish(directory, campaign, write=call.output is not None and window is None)
+        return _finish(directory, campaign, write=call.output is not None and window is None), manifest.notes
 
 
 def _request(call: CampaignCall, directory: RunDirectory) -> Request:
-    model, from_stored = Model(call.topology, call.system), call.positions is None and directory.exists
-    inputs = read_inputs(model, call.topology, directory.inputs.positions if from_stored else call.positions)
-    request = Request(call, model, replace(directory.inputs, system=inputs.system) if from_stored else inputs)
+    stored = directory.read_manifest() if directory.exists else None
+    model = Model(call.topology, call.system, partnered=not stored or stored.options.conventions > 1)
+    if stored and call.positions is None:
+        inputs = read_inputs(model, call.topology, directory.inputs.positions)
+        inputs = replace(inputs, box=directory.inputs.box, parameters=directory.inputs.parameters)
+    else:
+        inputs = read_inputs(model, call.topology, call.positions)
+    request = Request(call, model, inputs, stored)
     size = math.prod(map(len, request.axes))
     if call.window is not None and call.window >= size:
         raise GHMCError(f"There is no window {call.window}: the grid has {size}, numbered from 0 to {size - 1}.")
@@ -73,11 +82,12 @@ def _open(directory: RunDirectory, request: Request) -> tuple[Manifest, list[int
             manifest = directory.read_manifest()
             if "engine" in request.given and request.manifest.options.engine == "driver":  # it continues any walker
                 manifest.options = manifest.options.but(engine="driver")
-            check_same_run(directory, manifest, request.manifest, request.inputs, request.given)
+            check_same_run(directory, manifest, request)
             manifest.steps = max(manifest.steps, request.manifest.steps)
             manifest.notes += [note for note in request.manifest.notes if note not in manifest.notes]
         else:
             directory.write_inputs(request.inputs, request.model.periodic)
+        record_python_forces(directory, request)
         numbers = request.place_windows(manifest)
         directory.write_manifest(manifest)
     return manifest, numbers
@@ -87,6 +97,7 @@ def _plan(inputs: Inputs, request: Request, manifest: Manifest, shares_machine: 
     options = manifest.options
     if "platform_properties" in request.given:  # threads and devices may differ from the first time
         options = options.but(platform_properties=request.manifest.options.platform_properties)
+    inputs = replace(inputs, python_forces=request.inputs.python_forces)
     return Plan(inputs, request.coordinates, manifest.settings, options, shares_machine)
 
 
@@ -98,8 +109,7 @@ def _finish(directory: RunDirectory, campaign: Campaign, write: bool) -> Profile
         return results.profile
     manifest, lines = campaign.manifest, []
     for number, error in sorted(campaign.failures.items())[:5]:
-        reason = error if isinstance(error, GHMCError) else f"{type(error).__name__}: {error}"
-        lines.append(f"\n  {manifest.show(manifest.windows[number])}: {reason}")
+        lines.append(f"\n  {manifest.show(manifest.windows[number])}: {explained(error)}")
     saved = f" The others are saved in {directory.path}, which analyze reads. Run again to retry." if write else ""
     raise GHMCError(f"{len(campaign.failures)} window(s) failed.{saved}{''.join(lines)}") from next(
         iter(campaign.failures.values())

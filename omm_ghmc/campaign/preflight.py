@@ -39,8 +39,8 @@ def geometry_driver(model: Model, inputs: Inputs, coordinates: list[Coordinate],
     return driver
 
 
-def check_reachable(driver: Driver, axes: list[Axis]) -> None:
-    """Refuse redundant constraints, and corners of the grid that no geometry has."""
+def check_reachable(driver: Driver, axes: list[Axis]) -> list[Array]:
+    """Refuse redundant constraints, and corners of the grid that no geometry has. Returns structures at them."""
     coordinates, sampler = driver.coordinates.coordinates, driver.sampler
     for coordinate, axis in zip(coordinates, axes, strict=True):
         for value in axis.values:
@@ -49,13 +49,16 @@ def check_reachable(driver: Driver, axes: list[Axis]) -> None:
     for corner in corners:
         check_targets(driver.model, coordinates, corner, driver.settings.kt)
     driver.settle_in_place()
+    structures = [sampler.positions.copy()]
     # Following a gradient can stall on the plateaus of a general coordinate, where thermal motion would not.
     if all(isinstance(coordinate, Expression) for coordinate in coordinates):
         start = sampler.snapshot()
         for corner in corners:
             driver.targets = list(corner)
             drag(driver, shortest_way(driver), lambda: project_onto_targets(driver), 0, None)
+            structures.append(sampler.positions.copy())
             driver.restore(start)
+    return structures
 
 
 def cutoff_notes(driver: Driver, axes: list[Axis]) -> list[str]:

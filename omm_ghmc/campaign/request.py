@@ -17,20 +17,21 @@ from ..errors import GHMCError
 from ..free_energy.diagnostics import BIASED
 from ..free_energy.grid import SAME, Axis, check_window_count
 from ..free_energy.options import Options
-from ..free_energy.plan import Inputs, Window
+from ..free_energy.plan import Inputs, Plan, Window
 from ..integrator.binding import depends_on_images
-from ..integrator.helpers import integrator_obstacle
 from ..model.checks import check_system
 from ..model.model import Model
 from ..model.platforms import GPU_PLATFORMS, choose_platform
 from ..model.states import box_of
 from ..model.topology import describe
+from ..model.transport import pack_system
 from ..options.parsers import is_word
 from ..runs.manifest import Manifest
 from ..sampling.settings import Settings
 from ..simulation.tuning import suited_to_size
 from . import defaults
 from .call import CampaignCall
+from .engines import campaign_obstacle, faster_engine
 from .preflight import check_reachable, cutoff_notes, geometry_driver
 
 
@@ -46,7 +47,8 @@ def read_inputs(model: Model, topology: Any, positions: Any) -> Inputs:
     start = units.to_array(positions, unit.nanometer, "positions")
     if start.shape != (count, 3):
         raise GHMCError(f"positions has shape {start.shape}, but the System needs ({count}, 3).")
-    return Inputs(openmm.XmlSerializer.serialize(model.system), describe(topology, count), start, box, parameters)
+    xml, python_forces = pack_system(model.system)
+    return Inputs(xml, describe(topology, count), start, box, parameters, python_forces)
 
 
 def read_grid(coordinate: Any, values: Any) -> tuple[list[Coordinate], list[Axis]]:
@@ -72,17 +74,20 @@ def read_grid(coordinate: Any, values: Any) -> tuple[list[Coordinate], list[Axis
 
 
 class Request:
-    """`manifest` describes the run as if it were new, with no windows yet. `given` names what the user chose."""
+    """`manifest` describes the run as if it were new, with no windows yet. `given` names what the user chose.
 
-    def __init__(self, call: CampaignCall, model: Model, inputs: Inputs) -> None:
+    `stored` is the run that it is to continue, if any. `extremes` are rough structures across the grid.
+    """
+
+    def __init__(self, call: CampaignCall, model: Model, inputs: Inputs, stored: Manifest | None = None) -> None:
         check_system(model)
-        self.call, self.model, self.inputs = call, model, inputs
+        self.call, self.model, self.inputs, self.stored = call, model, inputs, stored
         self.given = {name for name in call.given if not is_word(getattr(call, name), "auto")}
         self.coordinates, self.axes = read_grid(call.coordinate, call.values)
         settings = self._checked_settings()
         self.driver = geometry_driver(model, inputs, self.coordinates, settings)
         start_values = self.driver.coordinates.values(self.driver.sampler.positions).tolist()
-        check_reachable(self.driver, self.axes)
+        self.extremes = check_reachable(self.driver, self.axes)
         options = self._placed(call.part(Options), settings)
         settings = self._with_proposals(settings, options)
         options = self._with_schedule(options, settings)
@@ -108,18 +113,23 @@ class Request:
         return options.but(engine=self._engine(options, settings))
 
     def _engine(self, options: Options, settings: Settings) -> str:
-        engine = options.engine
-        if engine == "driver" or (engine == "auto" and options.platform not in GPU_PLATFORMS):
+        """On a GPU, "auto" is decided by a timing, unless a stored run has decided it."""
+        if options.engine == "driver" or (options.engine == "auto" and options.platform not in GPU_PLATFORMS):
             return "driver"
-        if engine == "auto" and depends_on_images(self.model, self.driver.coordinates, self.driver.sampler.positions):
-            return "driver"
-        # GHMCIntegrator is given no Topology, so it knows fewer bonds.
-        obstacle = integrator_obstacle(Model(None, self.model.system), self.coordinates, settings)
-        if options.sampling_masses is not None:
-            obstacle = "it runs only with the physical masses"
-        if obstacle and engine == "integrator":
-            raise GHMCError(f"engine='integrator' cannot run this: {obstacle}. Use engine='driver'.")
-        return "driver" if obstacle else "integrator"
+        plan = Plan(self.inputs, self.coordinates, settings, options.but(conventions=self.conventions))
+        obstacle = campaign_obstacle(plan, self.model)
+        if options.engine == "integrator":
+            if obstacle:
+                raise GHMCError(f"engine='integrator' cannot run this: {obstacle}. Use engine='driver'.")
+            return "integrator"
+        if self.stored:
+            return self.stored.options.engine
+        wraps = depends_on_images(self.model, self.driver.coordinates, self.driver.sampler.positions)
+        return "driver" if obstacle or wraps else faster_engine(plan, self.call.executor)
+
+    @property
+    def conventions(self) -> int:
+        return self.stored.options.conventions if self.stored else Options.options["conventions"].default
 
     def _with_proposals(self, settings: Settings, options: Options) -> Settings:
         """With the splitting and the length that suit the engine, the system's size and the run's length."""

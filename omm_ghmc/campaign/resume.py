@@ -1,44 +1,75 @@
 """Whether a request continues the run that a directory holds."""
 
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import openmm
 
 from ..errors import GHMCError
 from ..free_energy.plan import Inputs
+from ..model.sameness import physical_difference
 from ..model.states import PREFIX
+from ..model.transport import python_energies
 from ..runs.directory import RunDirectory
 from ..runs.manifest import Manifest
+from ..units import Array
+from .request import Request
 
-# These say where the work runs, or are never used, so they may change.
+# These say where the work runs, so they may change.
 _FREE_PROPERTIES = {"Threads", "DeviceIndex", "OpenCLPlatformIndex", "TempDirectory"}
-_FREE_ATTRIBUTES = {"openmmVersion", "randomSeed"}
+_SHAKES = (0.01, 0.05, 0.3)  # nm
 
 
-def check_same_run(
-    directory: RunDirectory, stored: Manifest, wanted: Manifest, inputs: Inputs, given: set[str]
-) -> None:
-    """Refuse any difference in the system, the coordinates, or a keyword among those `given`."""
+def check_same_run(directory: RunDirectory, stored: Manifest, request: Request) -> None:
+    """Refuse any difference in the system, the coordinates, or a keyword that was given."""
+    wanted = request.manifest
     before, now = _keywords(stored), _keywords(wanted)
     differences = [
         f"{name} was {_brief(before[name])} and is now {_brief(now[name])}"
-        for name in sorted(given & before.keys())
+        for name in sorted(request.given & before.keys())
         if not _equal(before[name], now[name])
     ]
     if stored.coordinates != wanted.coordinates:
         differences.append(
             f"the coordinates were {_brief(stored.coordinates)} and are now {_brief(wanted.coordinates)}"
         )
-    differences += _input_differences(directory.inputs, inputs, periodic=bool(np.any(stored.box)))
+    differences += _input_differences(directory.inputs, request.inputs, periodic=bool(np.any(stored.box)))
+    differences = differences or _python_differences(directory, request)
     if not differences and not np.allclose(stored.start_values, wanted.start_values, rtol=1e-8):
-        differences.append("a coordinate's function gives another value at the start than it did")
+        differences.append(
+            f"at the start, the coordinates were {stored.start_values} and are now {wanted.start_values}: either a "
+            "function has changed, or an earlier release misplaced the centre of a large group"
+        )
     if differences:
         raise GHMCError(
             f"{directory.path} holds a different run: {'; '.join(differences)}. Nothing was changed. Undo that to "
             "resume the run, or choose another output folder."
         )
+
+
+def record_python_forces(directory: RunDirectory, request: Request) -> None:
+    """Their code cannot be stored, so store what it gives for structures across the grid, and for shaken ones."""
+    if request.inputs.python_forces and not directory.read_probes():
+        start, rng = request.extremes[0], np.random.default_rng(0)
+        frames = np.array([*request.extremes, *(start + rng.normal(0, size, start.shape) for size in _SHAKES)])
+        directory.write_probes(frames, _probe(request, frames))
+
+
+def _probe(request: Request, frames: Array) -> Array:
+    inputs = request.inputs
+    return python_energies(request.model.system, inputs.system, frames, inputs.box, inputs.parameters)
+
+
+def _python_differences(directory: RunDirectory, request: Request) -> list[str]:
+    if directory.has_python_forces != bool(request.inputs.python_forces):
+        return ["a PythonForce has been added or removed"]
+    frames, results = directory.read_probes() or (np.empty(0), np.empty(0))
+    for then, now in zip(results, _probe(request, frames) if len(frames) else (), strict=True):
+        # A model in single precision does not repeat itself exactly.
+        slack = 1e-6 + 1e-5 * np.append(abs(then[0]), np.full(len(then) - 1, np.abs(then[1:]).max()))
+        if (np.abs(now - then) > slack).any():
+            return [f"a PythonForce gives other energies or forces than it did ({then[0]:.6g} is now {now[0]:.6g})"]
+    return []
 
 
 def _keywords(manifest: Manifest) -> dict[str, object]:
@@ -60,12 +91,13 @@ def _brief(value: Any) -> str:
 
 
 def _input_differences(stored: Inputs, inputs: Inputs, periodic: bool) -> list[str]:
-    if stored.system != inputs.system:
+    try:
         # Another OpenMM release may write the same System differently.
         rewritten = openmm.XmlSerializer.serialize(openmm.XmlSerializer.deserialize(stored.system))
-        found = _xml_difference(_without_helpers(rewritten), _without_helpers(inputs.system), "the System")
-        if found:
-            return [found]
+    except (openmm.OpenMMException, ValueError) as error:
+        return [f"this OpenMM cannot read its system.xml ({error})"]
+    if found := physical_difference(rewritten, inputs.system):
+        return [found]
     differences = []
     if periodic and not np.allclose(stored.box, inputs.box, 0, 1e-9):
         differences.append(f"the box was {stored.box.tolist()} and is now {inputs.box.tolist()}")
@@ -75,25 +107,3 @@ def _input_differences(stored: Inputs, inputs: Inputs, periodic: bool) -> list[s
     if not np.allclose(stored.positions, inputs.positions, 0, 1e-9):
         differences.append("the starting positions differ (from Python, positions=None uses the stored ones)")
     return differences
-
-
-def _without_helpers(system: str) -> ElementTree.Element:
-    """A GHMCIntegrator adds forces to a System that do not change it."""
-    root = ElementTree.fromstring(system)
-    for forces in root.findall("Forces"):
-        forces[:] = [force for force in forces if not force.get("name", "").startswith(PREFIX)]
-    return root
-
-
-def _xml_difference(old: ElementTree.Element, new: ElementTree.Element, where: str) -> str | None:
-    for name in sorted((old.attrib.keys() | new.attrib.keys()) - _FREE_ATTRIBUTES):
-        if old.get(name) != new.get(name):
-            return f"in {where}, {name} was {old.get(name)} and is now {new.get(name)}"
-    if len(old) != len(new):
-        return f"{where} had {len(old)} entries and now has {len(new)}"
-    for i, (a, b) in enumerate(zip(old, new, strict=True)):
-        repeated = len(old) > 1 and old[0].tag == old[-1].tag
-        name = a.get("name") or a.get("type") or (f"{a.tag} {i}" if repeated else a.tag)
-        if found := _xml_difference(a, b, f"{where} > {name}"):
-            return found
-    return None

@@ -2,24 +2,25 @@
 
 import time
 from collections import Counter, deque
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from ..errors import GHMCError
+from ..errors import GHMCError, warn
 from ..free_energy.allocation import pilot_noise, shares
-from ..free_energy.plan import Plan, Window
+from ..free_energy.plan import Plan, Task, Window
 from ..free_energy.walkers import advance
 from ..runs.directory import RunDirectory
 from ..runs.manifest import Manifest
 from ..runs.windows import Progress
 from ..units import Array
 from .call import ProgressCallback
+from .executors import shared_with, was_lost
 
 # A task's length is what a kill can lose. It grows with the run, so that saving stays a small part of the work.
 _SHORTEST_TASK, _LONGEST_TASK = 1.0, 60.0
-_RETRIES = 2
+_RETRIES, _LOOK_UP = 2, 5.0
 MANIFEST_WAIT = 600
 
 
@@ -41,15 +42,17 @@ class Campaign:
             numbers,
             report,
         )
+        self._shared: Any = plan
         self.failures: dict[int, BaseException] = {}
         self._began, self._crashes = time.monotonic(), Counter[int]()
         self._done: dict[int, int] = {}
         self._pilot_noise: dict[int, Array] = {}
 
     def run(self, executor: Executor, capacity: int) -> None:
+        self._shared = shared_with(executor, self._plan)
         for number in self._numbers:
             try:
-                self._note(number, self._directory.window(self.manifest, self._window(number)).read_progress())
+                self._note(number, self._repaired(number))
             except GHMCError as error:
                 self.failures[number] = error
         self._announce()
@@ -58,6 +61,18 @@ class Campaign:
             self._drive(executor, capacity, unshared, producing=False)
             self._share_steps([number for number in unshared if number not in self.failures])
         self._drive(executor, capacity, self._numbers, producing=True)
+
+    def _repaired(self, number: int) -> Progress:
+        """Go on from what is intact."""
+        folder = self._directory.window(self.manifest, self._window(number))
+        progress = folder.inspect()
+        if progress.losses or progress.lost_frames:
+            with self._directory.lock(f"window-{number}"):
+                progress = folder.inspect()
+                for loss in progress.losses + progress.lost_frames:
+                    warn(loss)
+                folder.commit(progress)
+        return progress
 
     def _window(self, number: int) -> Window:
         return self.manifest.windows[number]
@@ -94,7 +109,8 @@ class Campaign:
             while queue or running:
                 while queue and len(running) < capacity:
                     running |= self._submit(executor, queue.popleft(), producing)
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                wait(running, _LOOK_UP, FIRST_COMPLETED)  # which misses some cancellations
+                for future in [future for future in running if future.done()]:
                     number, before, lock = running.pop(future)
                     with lock:
                         if self._collect(future, number, before):
@@ -117,9 +133,10 @@ class Campaign:
             if sum(walker.steps >= goal for walker in progress.walkers) == self.manifest.options.walkers:
                 return {}
             seconds = min(_LONGEST_TASK, max(_SHORTEST_TASK, (time.monotonic() - self._began) / 20))
+            task = Task(window, progress.walkers, progress.salvaged, goal, seconds)
             try:
-                future = executor.submit(advance, self._plan, window, progress.walkers, goal, seconds)
-            except RuntimeError as error:  # the executor is broken or shut down
+                future = executor.submit(advance, self._shared, task)
+            except Exception as error:  # the executor is broken or shut down
                 self.failures[number] = error
                 return {}
             return {future: (number, progress, stack.pop_all())}
@@ -130,7 +147,7 @@ class Campaign:
             walkers, harvests = future.result()
         except Exception as error:
             self._crashes[number] += 1
-            if isinstance(error, BrokenExecutor) and self._crashes[number] <= _RETRIES:
+            if was_lost(error) and self._crashes[number] <= _RETRIES:
                 return True
             self.failures[number] = error
             return False

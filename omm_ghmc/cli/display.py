@@ -57,8 +57,8 @@ def summary(profile: Profile, directory: Path) -> None:
     if len(axes) == 1 and len(heights) <= 60:
         factor, symbol = axes[0].label.shown_unit
         columns = {"F": (heights, profile.error), "mean force": (profile.mean_force, profile.mean_force_error)}
-        if axes[0].label.is_distance:
-            columns["F + 2kT ln r"] = profile.jacobian_corrected()
+        if axes[0].label.shell_power:
+            columns[f"F + {axes[0].label.shell_term}"] = profile.jacobian_corrected()
         say(f"{symbol:>9}" + "".join(f"{name:>21}" for name in columns))
         for i, value in enumerate(profile.values):
             cells = "".join(f"{values[i]:12.2f} ± {errors[i]:6.2f}" for values, errors in columns.values())

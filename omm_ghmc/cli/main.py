@@ -4,32 +4,47 @@ import signal
 import sys
 import warnings
 from contextlib import nullcontext
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
+import openmm
 import typer
 
 from ..analysis.report import write_results
 from ..analysis.results import Results
 from ..campaign.call import CampaignCall
-from ..campaign.executors import available_cores, dask_executor
+from ..campaign.executors import dask_executor
 from ..campaign.integration import integrate
 from ..errors import GHMCError, GHMCWarning
+from ..files.storage import make_folder
 from ..jobs.job import load_job
 from ..jobs.preview import preview
 from ..jobs.template import write_template
-from ..model.platforms import GPU_PLATFORMS, choose_platform
+from ..model.platforms import GPU_PLATFORMS, available_cores, choose_platform
 from ..runs.directory import RunDirectory
 from .display import duration, progress_bar, say, summary
 
 app = typer.Typer(
-    help="Exact free-energy profiles by constrained GHMC in OpenMM.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 JobPath = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes.", show_default="one per core")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        say(f"omm-ghmc {metadata.version('omm_ghmc')} (OpenMM {openmm.__version__})")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Exact free-energy profiles by constrained GHMC in OpenMM."""
 
 
 @app.command()
@@ -44,12 +59,13 @@ def run(
     gpu: Annotated[list[int] | None, typer.Option(help="A GPU for one worker. Repeat it for more.")] = None,
 ) -> None:
     """Run a job, or resume or extend it."""
-    job, directory = load_job(job_file), output or Path(f"{job_file.stem}-run")
+    directory = output or Path(f"{job_file.stem}-run")
+    job = load_job(job_file, RunDirectory(directory))
     if workers is None and not (scheduler or gpu):
         workers = _default_workers(job)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor, progress_bar() as progress:
         job = job.with_keywords(steps=steps, seed=seed, output=directory, progress=progress)
-        profile = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window))
+        profile, _ = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window))
     if window is None:
         summary(profile, directory)
     else:
@@ -63,11 +79,19 @@ def _default_workers(job: CampaignCall) -> int:
 
 
 @app.command()
-def analyze(directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")]) -> None:
+def analyze(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")],
+    output: Annotated[Path | None, typer.Option(help="The folder for the results.", show_default="DIR")] = None,
+) -> None:
     """Write the profile, plot and report of a run, finished or not."""
     results = Results(RunDirectory(directory))
-    write_results(results)
-    summary(results.profile, directory)
+    profile, folder = results.profile, output or directory
+    try:
+        make_folder(folder)
+        write_results(results, folder)
+    except GHMCError as error:
+        raise GHMCError(f"{error} To write the results elsewhere, add --output FOLDER.") from None
+    summary(profile, folder)
 
 
 @app.command()
@@ -85,11 +109,14 @@ def check(job_file: JobPath, workers: Workers = None) -> None:
 
 @app.command()
 def init(
-    structure: Annotated[Path, typer.Argument(help="A PDB, mmCIF, Amber, GROMACS or CHARMM structure.")],
+    structure: Annotated[
+        Path,
+        typer.Argument(help="A PDB, mmCIF, Amber, GROMACS, CHARMM or NAMD structure, or a folder from CHARMM-GUI."),
+    ],
     output: Annotated[Path | None, typer.Option(help="The job file.", show_default="./STRUCTURE.toml")] = None,
 ) -> None:
     """Write a commented job file for a structure."""
-    path = output or Path(f"{structure.stem}.toml")
+    path = output or Path(f"{structure.resolve().stem}.toml")
     write_template(structure, path)
     say(f"Wrote {path}. Set its coordinate, then run: omm-ghmc check {path}")
 

@@ -27,6 +27,7 @@ class Particles:
     box: Array  # zeros without periodicity; updated in place
     parameters: dict[str, float]  # the Context's global parameters; updated in place
     sites: dict[int, openmm.VirtualSite]
+    partnered: bool = True  # see centres.py; False in runs that the first release began
 
     def with_parents(self, atoms: Sequence[int]) -> list[int]:
         """The atoms, with each virtual site replaced by the real atoms that place it."""

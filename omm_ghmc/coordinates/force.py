@@ -90,7 +90,7 @@ def _atoms_of(force: openmm.Force, count: int) -> list[int]:
     elif isinstance(force, openmm.CustomNonbondedForce) and force.getNumInteractionGroups():
         sets = (force.getInteractionGroupParameters(i) for i in range(force.getNumInteractionGroups()))
         groups = [group for pair in sets for group in pair]
-    elif isinstance(force, openmm.RMSDForce | openmm.RGForce) and len(force.getParticles()):
+    elif type(force).__name__ in ("RMSDForce", "RGForce") and len(force.getParticles()):
         groups = [force.getParticles()]
     else:
         groups = [list(range(count))]

@@ -1,4 +1,4 @@
-"""Coordinates over points: expressions, and the three that have a name."""
+"""Coordinates over points: expressions, and those that have a name."""
 
 import math
 import re
@@ -8,11 +8,12 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from ..errors import GHMCError
+from ..errors import GHMCError, choice
 from ..units import Array, is_angle
 from .base import Coordinate, Evaluator, Particles, atom_indices, check_range
 from .force import ForceEvaluator
-from .parser import parse
+from .operations import Operation
+from .parser import Program, parse
 
 
 class Expression(Coordinate):
@@ -56,6 +57,15 @@ class Expression(Coordinate):
             if weight
         ]
 
+    def _components(self, point: int) -> set[int]:
+        """Which of a point's x, y and z the value depends on."""
+        read = {self._program.result, *(a for _, _, arguments in self._program.instructions for a in arguments)}
+        return {axis for axis in range(3) if 3 * point + axis in read}
+
+    def _formula(self, periodic: bool) -> str:
+        """For OpenMM."""
+        return self.text
+
     def _atoms(self, particles: Particles) -> list[int]:
         return particles.with_parents(self._members(particles))
 
@@ -73,7 +83,7 @@ class Expression(Coordinate):
                 "in a periodic box. Use GHMCSimulation, with points on real atoms only."
             )
         # The prefix keeps the user's own names apart from those that OpenMM gives a meaning.
-        text = re.sub(r"\b(?![pxyz][0-9]+\b)(?<![0-9]\.)([A-Za-z_]\w*)\b(?!\s*\()", r"user_\1", self.text)
+        text = re.sub(r"\b(?![pxyz][0-9]+\b)(?<![0-9]\.)([A-Za-z_]\w*)\b(?!\s*\()", r"user_\1", self._formula(periodic))
         text = "; ".join(filter(None, re.sub(r"\s", "", text).split(";")))
         energy = f"select({switch}, {switch}*value, 0); value = {text}"
         if all(len(point) == 1 for point in self.points):
@@ -103,11 +113,67 @@ class _Named(Expression):
         return f"{type(self).__name__}({self._shown_points})"
 
 
-class Distance(_Named):
-    """The distance between two points, in nm, through the nearest periodic image."""
+class _Separation(_Named):
+    """Of two points along `axes`, through the nearest periodic image."""
 
-    def __init__(self, a: Any, b: Any, *, name: str | None = None) -> None:
+    def __init__(self, a: Any, b: Any, axes: str, name: str | None) -> None:
+        self.axes = axes
         super().__init__([a, b], unit.nanometer, None, name)
+        if axes != "xyz":
+            self._program = Program([0.0] * 6)
+            gaps = [self._program.apply(Operation[f"GAP_{axis.upper()}"], 3, 4, 5, 0, 1, 2) for axis in axes]
+            self._program.result = self._combine(gaps)
+            self.text = self._formula(periodic=False)
+
+    def _combine(self, gaps: list[int]) -> int:
+        return gaps[0]
+
+    def _components(self, point: int) -> set[int]:
+        return set(map("xyz".index, self.axes))
+
+    @staticmethod
+    def _gap(axis: str, periodic: bool) -> str:
+        """OpenMM has only the length of the nearest image. The slope of its square gives a component."""
+        near = ["pointdistance(x1,y1,z1,x2,y2,z2)^2".replace(f"{axis}2", f"{axis}2{side}0.001") for side in "+-"]
+        return f"(({near[0]}-{near[1]})/0.004)" if periodic else f"({axis}2-{axis}1)"
+
+    def _definition(self) -> dict[str, Any]:
+        return super()._definition() | ({} if self.axes == "xyz" else {"nearest_image": True})
+
+
+class Displacement(_Separation):
+    """The signed component of b - a along "x", "y" or "z", in nm, through the nearest periodic image."""
+
+    def __init__(self, a: Any, b: Any, axis: str, *, name: str | None = None) -> None:
+        self.axis = choice(axis, "xyz", "axis")
+        super().__init__(a, b, self.axis, name)
+
+    def __repr__(self) -> str:
+        return f"Displacement({self._shown_points}, {self.axis!r})"
+
+    def _formula(self, periodic: bool) -> str:
+        return self._gap(self.axis, periodic)
+
+
+class Distance(_Separation):
+    """The distance between two points, in nm, through the nearest periodic image. `axes="xy"` is that in a plane."""
+
+    def __init__(self, a: Any, b: Any, axes: str = "xyz", *, name: str | None = None) -> None:
+        letters = "".join(sorted(axes.strip().lower())) if isinstance(axes, str) else axes
+        super().__init__(a, b, choice(letters, ("xyz", "xy", "xz", "yz", "x", "y", "z"), "axes"), name)
+
+    def __repr__(self) -> str:
+        return f"Distance({self._shown_points}{f', axes={self.axes!r}' * (self.axes != 'xyz')})"
+
+    def _combine(self, gaps: list[int]) -> int:
+        squares = [self._program.apply(Operation.SQUARE, gap) for gap in gaps]
+        total = self._program.apply(Operation.ADD, *squares) if len(squares) > 1 else squares[0]
+        return self._program.apply(Operation.SQRT, total)
+
+    def _formula(self, periodic: bool) -> str:
+        if self.axes == "xyz":
+            return self.text
+        return f"sqrt({'+'.join(self._gap(axis, periodic) + '^2' for axis in self.axes)})"
 
     def _check_target(self, target: float) -> None:
         if target <= 0:

@@ -7,16 +7,17 @@ import numpy as np
 
 from ..kernels.compiled import inline, kernel
 from ..kernels.records import Floats, Floats2D, Indices
-from ..kernels.vectors import Vector, cross, dot, minus, plus_times, row, times
+from ..kernels.vectors import Vector, cross, dot, minus, nearest_image, plus_times, times
 
 
 class Operation(IntEnum):
     """Named as in OpenMM's expressions, and ordered by the number of arguments."""
 
-    POINTDISTANCE, POINTANGLE, POINTDIHEDRAL, SELECT = range(4)
-    ADD, SUBTRACT, MULTIPLY, DIVIDE, POW, ATAN2, MIN, MAX = range(4, 12)
-    SQUARE, SQRT, CUBE, RECIP, EXP, LOG, SIN, COS, SEC, CSC, TAN, COT = range(12, 24)
-    ASIN, ACOS, ATAN, SINH, COSH, TANH, ERF, ERFC, ABS, FLOOR, CEIL, STEP, DELTA = range(24, 37)
+    POINTDISTANCE, POINTANGLE, POINTDIHEDRAL, SELECT = 0, 1, 2, 6
+    GAP_X, GAP_Y, GAP_Z = range(3, 6)  # of the nearest image; these are ours alone
+    ADD, SUBTRACT, MULTIPLY, DIVIDE, POW, ATAN2, MIN, MAX = range(7, 15)
+    SQUARE, SQRT, CUBE, RECIP, EXP, LOG, SIN, COS, SEC, CSC, TAN, COT = range(15, 27)
+    ASIN, ACOS, ATAN, SINH, COSH, TANH, ERF, ERFC, ABS, FLOOR, CEIL, STEP, DELTA = range(27, 40)
 
 
 ARITY = {op: 2 if op < Operation.SQUARE else 1 for op in Operation} | {
@@ -25,16 +26,6 @@ ARITY = {op: 2 if op < Operation.SQUARE else 1 for op in Operation} | {
     Operation.POINTDIHEDRAL: 12,
     Operation.SELECT: 3,
 }
-
-
-@kernel
-def nearest_image(d: Vector, box: Floats2D) -> Vector:
-    """Wrap a displacement as OpenMM does. `box` holds reduced box vectors, or zeros without periodicity."""
-    if box[0, 0] > 0:
-        d = plus_times(d, -np.floor(d[2] / box[2, 2] + 0.5), row(box, 2))
-        d = plus_times(d, -np.floor(d[1] / box[1, 1] + 0.5), row(box, 1))
-        d = plus_times(d, -np.floor(d[0] / box[0, 0] + 0.5), row(box, 0))
-    return d
 
 
 @inline
@@ -49,13 +40,19 @@ def _store(partials: Floats, k: int, gradient: Vector) -> None:
 
 @kernel
 def geometric(operation: int, registers: Floats, arguments: Indices, box: Floats2D, partials: Floats) -> float:
-    """A distance, angle or dihedral. Its gradient at each point goes to `partials`."""
+    """A distance, a component of one, an angle or a dihedral. Its gradient at each point goes to `partials`."""
     a = nearest_image(minus(_point(registers, arguments, 0), _point(registers, arguments, 1)), box)
     if operation == Operation.POINTDISTANCE:
         distance = math.sqrt(dot(a, a))
         _store(partials, 0, times(1 / distance, a))
         _store(partials, 1, times(-1 / distance, a))
         return distance
+    if operation >= Operation.GAP_X:
+        x, y = operation == Operation.GAP_X, operation == Operation.GAP_Y
+        axis_vector = 1.0 * x, 1.0 * y, 1.0 - x - y
+        _store(partials, 0, axis_vector)
+        _store(partials, 1, times(-1.0, axis_vector))
+        return dot(a, axis_vector)
 
     b = nearest_image(minus(_point(registers, arguments, 2), _point(registers, arguments, 1)), box)
     normal = cross(a, b)

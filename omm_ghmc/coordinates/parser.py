@@ -15,7 +15,8 @@ _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _OF_POINT = re.compile(r"([pxyz])([0-9]{1,9})")
 _GEOMETRIC = {"distance": Operation.POINTDISTANCE, "angle": Operation.POINTANGLE, "dihedral": Operation.POINTDIHEDRAL}
 _INFIX = {"+": Operation.ADD, "-": Operation.SUBTRACT, "*": Operation.MULTIPLY, "/": Operation.DIVIDE}
-_FUNCTIONS = {op.name.lower(): op for op in Operation if op not in (*_INFIX.values(), Operation.POW)}
+_UNNAMED = (*_INFIX.values(), Operation.POW, Operation.GAP_X, Operation.GAP_Y, Operation.GAP_Z)
+_FUNCTIONS = {op.name.lower(): op for op in Operation if op not in _UNNAMED}
 
 
 @dataclass

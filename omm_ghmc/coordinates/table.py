@@ -7,11 +7,12 @@ import numpy as np
 from ..errors import GHMCError
 from ..kernels.compiled import call_python, entry, kernel
 from ..kernels.records import Floats, Floats2D, Indices, Indices2D, record
-from ..kernels.vectors import add_to_row, copy_rows, minus, plus_times, row, set_row, times
+from ..kernels.vectors import add_to_row, copy_rows, row, set_row
 from ..units import Array, wrap
 from .base import Coordinate, Particles
+from .centres import END, FILLED, FIRST, REGISTER, PointList, Points, place_points
 from .geometric import Expression
-from .operations import Operation, binary, geometric, nearest_image, unary
+from .operations import Operation, binary, geometric, unary
 
 _MOST_ARGUMENTS = 12
 _PROBE = 1e-6  # nm
@@ -26,10 +27,7 @@ class CoordinateTable:
     slot_starts: Indices  # by coordinate
     slot_atoms: Indices
     result_registers: Indices  # by coordinate; -1 where Python evaluates it
-    points: Indices2D  # first register, first fragment, end of fragments
-    fragments: Indices2D  # the part of a point in one molecule: first member, end of members
-    members: Indices2D  # atom, slot
-    weights: Floats  # by member
+    points: Points
     instructions: Indices2D  # operation, destination, number of arguments
     arguments: Indices2D
     registers: Floats
@@ -38,26 +36,6 @@ class CoordinateTable:
     callback: int
     callback_positions: Floats2D
     callback_gradient: Floats2D
-
-
-@kernel
-def _place_points(table: CoordinateTable, positions: Floats2D) -> None:
-    """Centres of mass. Molecules are whole, and each joins the image nearest to those before it."""
-    points, fragments, members, weights = table.points, table.fragments, table.members, table.weights
-    for point in range(len(points)):
-        centre, mass = (0.0, 0.0, 0.0), 0.0
-        for fragment in range(points[point, 1], points[point, 2]):
-            moment, share = (0.0, 0.0, 0.0), 0.0
-            for member in range(fragments[fragment, 0], fragments[fragment, 1]):
-                moment = plus_times(moment, weights[member], row(positions, members[member, 0]))
-                share += weights[member]
-            offset = minus(times(1 / share, moment), centre)
-            if mass > 0:
-                offset = nearest_image(offset, table.box)
-            mass += share
-            centre = plus_times(centre, share / mass, offset)
-        for axis in range(3):
-            table.registers[points[point, 0] + axis] = centre[axis]
 
 
 @kernel
@@ -86,18 +64,18 @@ def _run_backwards(table: CoordinateTable, gradient: Floats2D) -> None:
         if adjoint != 0:  # keeps NaN in an unselected branch out of the gradient
             for k in range(instructions[i, 2]):
                 adjoints[arguments[i, k]] += adjoint * partials[i, k]
-    points, fragments, members, weights = table.points, table.fragments, table.members, table.weights
+    points, fragments, members = table.points.table, table.points.fragments, table.points.members
     for point in range(len(points)):
-        first = points[point, 0]
+        first = points[point, REGISTER]
         pull = adjoints[first], adjoints[first + 1], adjoints[first + 2]
-        for member in range(fragments[points[point, 1], 0], fragments[points[point, 2] - 1, 1]):
-            add_to_row(gradient, members[member, 1], weights[member], pull)
+        for member in range(fragments[points[point, FIRST], 0], fragments[points[point, END] - 1, 1]):
+            add_to_row(gradient, members[member, 1], table.points.weights[member], pull)
 
 
 @entry
 def evaluate(table: CoordinateTable, positions: Floats2D, values: Floats, gradient: Floats2D) -> None:
     """Fill the first entries of `values` (by coordinate) and of `gradient` (by slot)."""
-    _place_points(table, positions)
+    place_points(table.points, positions, table.box, table.registers)
     _run_forwards(table)
     adjoints = table.adjoints
     for i in range(len(adjoints)):
@@ -121,7 +99,7 @@ class CoordinateSet:
         for coordinate in coordinates:
             if not isinstance(coordinate, Coordinate):
                 raise GHMCError(
-                    f"{coordinate!r} is not a coordinate. Use Distance, Angle, Dihedral, Expression, "
+                    f"{coordinate!r} is not a coordinate. Use Distance, Displacement, Angle, Dihedral, Expression, "
                     "FunctionCoordinate, or ForceCoordinate(force) for an OpenMM Force."
                 )
         self.coordinates = list(coordinates)
@@ -143,16 +121,14 @@ class CoordinateSet:
             else -1
             for coordinate, evaluator, atoms, start in zip(coordinates, evaluators, self.atoms, starts, strict=False)
         ]
+        self._owners = tape.points.owners
         self.table = CoordinateTable(
             periods=np.array([coordinate.period or 0.0 for coordinate in coordinates]),
             box=particles.box,
             slot_starts=starts,
             slot_atoms=np.array([atom for atoms in self.atoms for atom in atoms]),
             result_registers=np.array(results),
-            points=np.reshape(tape.points, (-1, 3)),
-            fragments=np.reshape(tape.fragments, (-1, 2)),
-            members=np.reshape(tape.members, (-1, 2)),
-            weights=np.array(tape.weights),
+            points=tape.points.build(),
             instructions=np.reshape(tape.instructions, (-1, 3)),
             arguments=np.reshape(tape.arguments, (-1, _MOST_ARGUMENTS)),
             registers=np.array(tape.registers),
@@ -174,6 +150,20 @@ class CoordinateSet:
 
     def values(self, positions: Array) -> Array:
         return self.values_and_gradients(positions)[0]
+
+    def check_centres(self, positions: Array) -> None:
+        """Refuse a centre of mass that the coordinate needs along a direction in which its group fills the box."""
+        points = self.table.points.table
+        if (points[:, END] - points[:, FIRST] > 1).any():
+            self.values(positions)
+        for k in np.flatnonzero(points[:, FILLED])[:1]:
+            coordinate, number = self._owners[k]
+            filled = " and ".join(axis for bit, axis in enumerate("xyz") if points[k, FILLED] >> bit & 1)
+            raise GHMCError(
+                f"Point {number + 1} of {coordinate!r} fills the periodic box along {filled}, so it has no centre that "
+                "way. For a membrane or a slab, use Displacement(slab, solute, 'z') along its normal (in a job file, "
+                'displacement with axis = "z"). Otherwise choose a more compact group.'
+            )
 
     def check_gradients(self, positions: Array) -> None:
         """A gradient that does not belong to its value would bias the sampling, so test those from outside."""
@@ -197,11 +187,7 @@ class _Tape:
     """Joins the programs of several expressions into the lists behind one CoordinateTable."""
 
     def __init__(self, particles: Particles) -> None:
-        self.particles = particles
-        self.points: list[tuple[int, int, int]] = []
-        self.fragments: list[tuple[int, int]] = []
-        self.members: list[tuple[int, int]] = []
-        self.weights: list[float] = []
+        self.points = PointList(particles)
         self.instructions: list[tuple[int, int, int]] = []
         self.arguments: list[list[int]] = []
         self.registers: list[float] = []
@@ -209,16 +195,7 @@ class _Tape:
     def add(self, expression: Expression, slots: dict[int, int]) -> int:
         """Append an expression, and return the register of its value."""
         base = len(self.registers)
-        for i, point in enumerate(expression.points):
-            molecules: dict[int, list[tuple[int, float]]] = {}
-            for atom, weight in zip(point, expression._weights(point, self.particles), strict=True):
-                if weight:
-                    molecules.setdefault(self.particles.molecules[atom], []).append((atom, weight))
-            self.points.append((base + 3 * i, len(self.fragments), len(self.fragments) + len(molecules)))
-            for fragment in molecules.values():
-                self.fragments.append((len(self.members), len(self.members) + len(fragment)))
-                self.members += [(atom, slots[atom]) for atom, _ in fragment]
-                self.weights += [weight for _, weight in fragment]
+        self.points.add(expression, base, slots)
         program = expression._program
         self.registers += program.registers
         for operation, destination, arguments in program.instructions:

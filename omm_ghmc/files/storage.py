@@ -3,14 +3,19 @@
 import io
 import json
 import os
+import time
 import uuid
-import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import GHMCError
+
+
+class DamagedError(GHMCError):
+    """A stored file cannot be made sense of."""
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -21,11 +26,21 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(temporary, path)
+        _replace(temporary, path)
     except OSError as error:
         raise write_error(path, error) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _replace(source: Path, destination: Path) -> None:
+    """Windows refuses while a reader, or a virus scanner, has the destination open."""
+    for pause in (0.01, 0.03, 0.1, 0.3, 1, 2, 4):
+        with suppress(PermissionError):
+            return os.replace(source, destination)
+        time.sleep(pause)
+    os.replace(source, destination)
 
 
 def write_error(path: Path, error: OSError) -> GHMCError:
@@ -47,8 +62,8 @@ def unpack(content: bytes, newest: int, name: object) -> tuple[dict[str, Any], d
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             arrays = dict(archive)
         numbers = json.loads(arrays.pop("header").tobytes())
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise GHMCError(f"{name} is damaged ({error}). Restore it from a copy.") from None
+    except Exception as error:  # numpy and zipfile raise all kinds on a damaged file
+        raise DamagedError(f"{name} is damaged ({error}). Restore it from a copy.") from None
     check_version(numbers.pop("format_version", None), newest, name)
     return numbers, arrays
 

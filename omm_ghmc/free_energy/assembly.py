@@ -15,6 +15,7 @@ from .estimates import Estimate, Series, estimate
 from .grid import Axis
 from .profile import Profile
 from .quadrature import Network, best_rule, rival_rule
+from .spread import Spread
 
 Window = tuple[Sequence[float], list[Series]]  # its targets and its walkers
 
@@ -47,7 +48,8 @@ def assemble(labels: list[Label], windows: Sequence[Window], temperature: float,
 
     network = Network(axes, present.reshape(shape))
     rises = network.rises(best_rule)
-    whole_map = np.hstack([network.integrator(measured(rises)[1] ** 2) @ rises, np.eye(size)])
+    integrator = network.integrator(rises, measured(rises)[1] ** 2)
+    heights = np.where(network.connected, integrator.heights(means.ravel()), np.nan)
 
     diagnostics = Diagnostics(axes, estimates, kt)
     (circles, lines), (cells, corners) = network.circles(), network.cells()
@@ -67,8 +69,8 @@ def assemble(labels: list[Label], windows: Sequence[Window], temperature: float,
     curls[corners] = curl[0]
     return Profile(
         axes=axes,
-        heights=np.where(network.connected, whole_map @ np.append(forces, np.nan_to_num(means[..., -1])), np.nan),
-        covariance=whole_map @ (inputs @ whole_map.T),
+        heights=heights,
+        spread=Spread(size, inputs, integrator.pull_back),
         temperature=temperature,
         mean_force=(means[..., along], errors[..., along]),
         fixman_term=(means[..., -1], errors[..., -1]),

@@ -38,6 +38,9 @@ class Options(Choices):
     """The choices with every default decided, and what follows from them. A run directory stores these."""
 
     pilot_steps: Option[int, int] = option(count(), "Of each walker, to find the noisy windows", default=0)
+    conventions: Option[int, int] = option(
+        count(1), "1 if selections and centres of mass keep the first release's meaning", default=2, formerly=1
+    )
 
     @property
     def preparation_steps(self) -> int:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..coordinates.base import Coordinate
+from ..model.transport import PythonForces
+from ..sampling.sampler import Snapshot
 from ..sampling.settings import Settings
 from ..units import Array
 from .options import Options
@@ -19,6 +21,7 @@ class Inputs:
     positions: Array
     box: Array
     parameters: dict[str, float]
+    python_forces: PythonForces | None = None  # which `system` lacks
 
 
 @dataclass(frozen=True)
@@ -39,3 +42,32 @@ class Window:
     targets: list[float]
     sides: list[list[float] | None]
     share: float | None = None  # of the average steps; None until the pilot runs are in
+
+
+@dataclass(frozen=True)
+class Walker:
+    snapshot: Snapshot
+    steps: int = 0  # of production
+    pilot: list[list[float]] = field(default_factory=list)  # the discarded pilot run's mean forces, and their errors
+    survey: dict[str, Any] = field(default_factory=dict)  # what it learnt of the torsions nearby
+
+
+@dataclass
+class Harvest:
+    """What a walker produced in one task."""
+
+    samples: list[Array] = field(default_factory=list)
+    frames: list[Array] = field(default_factory=list)
+    boxes: list[Array] = field(default_factory=list)
+    frame_weights: list[tuple[float, float]] = field(default_factory=list)  # step, weight
+
+
+@dataclass(frozen=True)
+class Task:
+    """Bring a window's walkers towards `goal` steps, for about `seconds`. New ones start at their `salvaged` steps."""
+
+    window: Window
+    walkers: list[Walker]
+    salvaged: list[int]
+    goal: int
+    seconds: float

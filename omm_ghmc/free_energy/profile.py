@@ -1,17 +1,19 @@
 """Profile: a free energy over one coordinate or two, and what can be derived from it."""
 
-from functools import reduce
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 from openmm import unit
 
 from .. import units
-from ..errors import GHMCError
+from ..errors import GHMCError, ProfileWarning, warn
 from ..sampling.statistics import Statistics
 from ..units import Array
 from .grid import SAME, Axis
 from .quadrature import spline
+from .spread import Spread
 
 _POINTS_PER_INTERVAL = 4
 
@@ -35,7 +37,7 @@ class Profile:
         *,
         axes: list[Axis],
         heights: Array,
-        covariance: Array,
+        spread: Spread,
         temperature: float,
         mean_force: tuple[Array, Array],
         fixman_term: tuple[Array, Array],
@@ -48,25 +50,45 @@ class Profile:
         self.names = [axis.label.name for axis in axes]
         self.values: Any = axes[0].values if len(axes) == 1 else [axis.values for axis in axes]
         shape = tuple(map(len, axes))
-        heights, self.covariance = _from_minimum(heights, covariance)
-        self.free_energy, self.error = heights.reshape(shape), _errors(heights, self.covariance).reshape(shape)
+        self._spread, self._lowest = spread, int(np.nanargmin(heights))
+        self.free_energy = (heights - heights[self._lowest]).reshape(shape)
         self.mean_force, self.mean_force_error = mean_force
         self.fixman_term, self.fixman_term_error = fixman_term
         self.warnings, self.window_statistics, self.closure, self.curl = warnings, window_statistics, closure, curl
 
     def __repr__(self) -> str:
-        return f"<Profile along {' and '.join(self.names)}: {self.error.size} windows, {len(self.warnings)} warnings>"
+        counts = f"{self.free_energy.size} windows, {len(self.warnings)} warnings"
+        return f"<Profile along {' and '.join(self.names)}: {counts}>"
+
+    @cached_property
+    def error(self) -> Array:
+        errors = self._spread.errors(self._lowest).reshape(self.free_energy.shape)
+        return np.where(np.isnan(self.free_energy), np.nan, errors)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self._spread.covariance(self._spread.differences(self._lowest))
+
+    def _warn(self, known: Sequence[str] = ()) -> Self:
+        """Issue the warnings, other than those that the user has had."""
+        for message in self.warnings:
+            if message not in known:
+                warn(message, ProfileWarning)
+        return self
 
     @property
     def statistics(self) -> Statistics:
         return sum(self.window_statistics, Statistics())
 
     def jacobian_corrected(self) -> tuple[Array, Array]:
-        """Along a distance: F(r) + 2kT ln r, which is flat where nothing interacts, and its error."""
+        """Along a distance: F(r) + 2kT ln r, which is flat where nothing interacts, and its error.
+
+        For a distance in a plane, the term is kT ln r.
+        """
         if len(self._axes) > 1 or not self._axes[0].label.is_distance:
             raise GHMCError("F + 2kT ln r is defined only for a profile along one Distance.")
-        heights, covariance = _from_minimum(self.free_energy + 2 * self._kt * np.log(self.values), self.covariance)
-        return heights, _errors(heights, covariance)
+        heights = self.free_energy + self._axes[0].label.shell_power * self._kt * np.log(self.values)
+        return heights - heights.min(), self._spread.errors(int(heights.argmin()))
 
     def difference(self, start: Any, end: Any) -> tuple[float, float]:
         """F(end) - F(start) and its standard error, between two points or two basins.
@@ -78,8 +100,11 @@ class Profile:
         (first, down, spans), (second, up, other_spans) = self._region(start), self._region(end)
         if spans != other_spans:
             raise GHMCError("The difference between a point and a basin depends on the unit. Give two of one kind.")
-        change = (up - down).ravel()
-        return second - first, max(float(change @ self.covariance @ change), 0.0) ** 0.5
+        return second - first, self._error_of(up - down)
+
+    def _error_of(self, combination: Array) -> float:
+        """Of a combination of the heights whose weights sum to zero."""
+        return max(self._spread.covariance(combination.reshape(-1, 1)).item(), 0.0) ** 0.5
 
     def marginal(self, coordinate: int | str) -> "Profile":
         """The profile along one coordinate of a surface, by its index or name, with the other integrated out.
@@ -94,12 +119,12 @@ class Profile:
         rows = [(row[None, :], np.ones(1)) for row in np.eye(len(axis))]
         results = [self._integrate([row, everything][:: 1 - 2 * kept]) for row in rows]
         heights, jacobian = np.array([h for h, _ in results]), np.array([slope.ravel() for _, slope in results])
-        covariance, derivative = jacobian @ self.covariance @ jacobian.T, spline(axis)(axis.values, 1)
-        statistics = np.array(self.window_statistics, dtype=object).reshape(self.error.shape).sum(axis=1 - kept)
+        covariance, derivative = self._spread.covariance(jacobian.T), spline(axis)(axis.values, 1)
+        statistics = np.array(self.window_statistics, dtype=object).reshape(self.free_energy.shape).sum(axis=1 - kept)
         return Profile(
             axes=[axis],
             heights=heights,
-            covariance=covariance,
+            spread=Spread.of_matrix(covariance),
             temperature=self.temperature,
             mean_force=(derivative @ heights, _errors(heights, derivative @ covariance @ derivative.T)),
             fixman_term=(np.zeros(len(axis)), np.zeros(len(axis))),
@@ -127,13 +152,6 @@ class Profile:
 
 def _transform(array: Array, matrices: list[Array]) -> Array:
     return matrices[0] @ array if len(matrices) == 1 else matrices[0] @ array @ matrices[1].T
-
-
-def _from_minimum(heights: Array, covariance: Array) -> tuple[Array, Array]:
-    lowest = int(np.nanargmin(heights))
-    shifted = covariance - covariance[lowest] - covariance[:, [lowest]] + covariance[lowest, lowest]
-    shifted[lowest] = shifted[:, lowest] = 0
-    return heights - heights[lowest], shifted
 
 
 def _errors(heights: Array, covariance: Array) -> Array:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.interpolate import make_interp_spline
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from ..units import Array
 from .grid import Axis
@@ -50,6 +51,34 @@ def rival_rule(axis: Axis) -> Array:
     return _spline_rule(axis, 5 if len(axis) > 5 else 1)
 
 
+class Integrator:
+    """The linear map from the inputs (mean forces, then Fixman terms) to the heights.
+
+    It solves `normal` x heights = `right` x forces, for the heights that are `free`.
+    """
+
+    def __init__(self, size: int, free: Any, normal: Any, right: Any) -> None:
+        self._size, self._free, self._normal, self._right = size, free, sparse.csc_array(normal), right.tocsr()
+        self._factors: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_factors": None}
+
+    def _solve(self, right: Array) -> Array:
+        if not len(self._free):
+            return right
+        self._factors = self._factors or splu(self._normal, "MMD_AT_PLUS_A", options={"SymmetricMode": True})
+        return self._factors.solve(right)
+
+    def heights(self, inputs: Array) -> Array:
+        result = inputs[-self._size :].copy()
+        result[self._free] += self._solve(self._right @ inputs[: -self._size])
+        return result
+
+    def pull_back(self, combinations: Array) -> Array:
+        return np.vstack([self._right.T @ self._solve(combinations[self._free]), combinations])
+
+
 class Network:
     """The windows that have samples, joined by an edge to their neighbours along each axis."""
 
@@ -78,19 +107,16 @@ class Network:
         columns = np.concatenate([k * self.size + nodes for k, _, nodes in self._lines])
         return sparse.csr_array((blocks.data, (blocks.row, columns[blocks.col])), shape=shape)
 
-    def integrator(self, variances: Array) -> Array:
-        """[window, edge]: the heights that fit the rises best, by least squares weighted with their variances.
+    def integrator(self, rises: Any, variances: Array) -> "Integrator":
+        """The heights that fit the rises best, by least squares weighted with their variances.
 
         Round a circle, that takes the closure error off the edges in proportion to their variances.
         """
-        result, free = np.zeros(self._incidence.shape[::-1]), np.flatnonzero(self.connected)[1:]
-        if len(free):
-            # The floor keeps an underestimated variance from taking all the weight.
-            floored = variances + 0.1 * np.median(variances) + 1e-6 * variances.max() + 1e-30
-            incidence = self._incidence[:, free]
-            weighted = incidence.T @ sparse.diags_array(floored.min() / floored)
-            result[free] = linalg.solve((weighted @ incidence).toarray(), weighted.toarray(), assume_a="pos")
-        return result
+        # The floor keeps an underestimated variance from taking all the weight.
+        floored = variances + (0.1 * np.median(variances) + 1e-6 * variances.max() if len(variances) else 0) + 1e-30
+        free = np.flatnonzero(self.connected)[1:]
+        weighted = self._incidence[:, free].T @ sparse.diags_array(floored.min(initial=np.inf) / floored)
+        return Integrator(self.size, free, weighted @ self._incidence[:, free], weighted @ rises)
 
     def circles(self) -> tuple[Any, list[tuple[int, int]]]:
         """[loop, edge] for each line that goes round its period, with its axis and first window."""

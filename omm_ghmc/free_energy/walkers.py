@@ -6,24 +6,24 @@ Workers write nothing, so a task can be killed, repeated or moved to another mac
 import os
 import threading
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 import openmm
 
 from ..integrator.device import DeviceSampler
 from ..model.model import Model
-from ..model.platforms import GPU_PLATFORMS, make_context
-from ..model.states import set_shared_parameters
+from ..model.platforms import GPU_PLATFORMS, make_context, with_threads
+from ..model.states import default_box, set_shared_parameters
 from ..model.topology import rebuild
+from ..model.transport import unpack_system
 from ..sampling.observer import WEIGHT
-from ..sampling.sampler import Snapshot
 from ..simulation.driver import Driver
 from ..simulation.equilibration import equilibrate
 from ..simulation.tuning import is_small_molecule
 from ..units import Array, wrap
 from .estimates import Series, estimate
-from .plan import Plan, Window
+from .plan import Harvest, Plan, Task, Walker, Window
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
 # Hot steering scatters the walkers over hidden barriers, so that they can disagree. A protein might not recover
@@ -33,33 +33,16 @@ _LONGEST_PIECE = 500  # steps between looks at the clock
 _cache = threading.local()
 
 
-@dataclass(frozen=True)
-class Walker:
-    snapshot: Snapshot
-    steps: int = 0  # of production
-    pilot: list[list[float]] = field(default_factory=list)  # the discarded pilot run's mean forces, and their errors
-
-
-@dataclass
-class Harvest:
-    """What a walker produced in one task."""
-
-    samples: list[Array] = field(default_factory=list)
-    frames: list[Array] = field(default_factory=list)
-    frame_weights: list[tuple[float, float]] = field(default_factory=list)  # step, weight
-
-
-def advance(
-    plan: Plan, window: Window, walkers: list[Walker], goal: int, seconds: float
-) -> tuple[list[Walker], list[Harvest]]:
-    """Equilibrate the walkers that are missing, then run each towards `goal` steps. Stops soon after `seconds`."""
+def advance(plan: Plan, task: Task) -> tuple[list[Walker], list[Harvest]]:
+    """Equilibrate the walkers that are missing, then run each towards the goal."""
     if getattr(_cache, "key", None) != plan.key:
         release()
         _cache.runner, _cache.key = Runner(plan), plan.key
-    runner, deadline, walkers = _cache.runner, time.monotonic() + seconds, list(walkers)
+    runner, deadline, walkers = _cache.runner, time.monotonic() + task.seconds, list(task.walkers)
+    window, goal = task.window, task.goal
     harvests = [Harvest() for _ in range(plan.options.walkers)]
     while len(walkers) < plan.options.walkers:
-        walkers.append(runner.start(window, len(walkers)))
+        walkers.append(runner.start(window, len(walkers), task.salvaged[len(walkers)]))
         if time.monotonic() > deadline:
             return walkers, harvests
     behind = [i for i, walker in enumerate(walkers) if walker.steps < goal]
@@ -76,10 +59,7 @@ def release() -> None:
 
 def worker_properties(plan: Plan) -> dict[str, str]:
     """A worker that shares its machine takes one thread unless told otherwise, and the GPU that it was given."""
-    properties = dict(plan.options.platform_properties)
-    if plan.shares_machine and plan.options.platform == "CPU":
-        # PME reads only the environment.
-        properties.setdefault("Threads", os.environ.setdefault("OPENMM_CPU_THREADS", properties.get("Threads", "1")))
+    properties = with_threads(plan.options.platform, dict(plan.options.platform_properties), plan.shares_machine)
     if plan.options.platform in GPU_PLATFORMS and DEVICE_VARIABLE in os.environ:
         properties["DeviceIndex"] = os.environ[DEVICE_VARIABLE]
     return properties
@@ -90,10 +70,10 @@ class Runner:
 
     def __init__(self, plan: Plan) -> None:
         inputs, options = plan.inputs, plan.options
-        system = openmm.XmlSerializer.deserialize(inputs.system)
-        system.setDefaultPeriodicBoxVectors(*inputs.box)
-        self.plan, self._model = plan, Model(rebuild(inputs.topology), system)
-        context = self._context(system, openmm.LangevinMiddleIntegrator(plan.settings.temperature, 0, 0.001))
+        system = unpack_system(inputs.system, inputs.python_forces)
+        with default_box(system, inputs.box):
+            self.plan, self._model = plan, Model(rebuild(inputs.topology), system, options.conventions > 1)
+            context = self._context(system, openmm.LangevinMiddleIntegrator(plan.settings.temperature, 0, 0.001))
         masses = None if options.sampling_masses is None else np.array(options.sampling_masses)
         targets = [0.0] * len(plan.coordinates)
         self.driver = Driver(context, self._model, plan.settings, plan.coordinates, targets, masses=masses)
@@ -102,6 +82,7 @@ class Runner:
 
     def _context(self, system: openmm.System, integrator: openmm.Integrator) -> openmm.Context:
         context = make_context(system, integrator, self.plan.options.platform, worker_properties(self.plan))
+        context.setPeriodicBoxVectors(*self.plan.inputs.box)
         set_shared_parameters(context, self.plan.inputs.parameters)
         return context
 
@@ -117,12 +98,12 @@ class Runner:
         driver.forget()
         driver.load()
 
-    def start(self, window: Window, index: int) -> Walker:
+    def start(self, window: Window, index: int, done: int) -> Walker:
         """Steer from the starting structure, equilibrate, and run the pilot."""
         driver, sampler, options = self.driver, self.driver.sampler, self.plan.options
         self.load_start()
         driver.targets = list(window.targets)
-        sampler.restart(self._seed(window, index))
+        sampler.restart(self._seed(window, index, *[done] * bool(done)))
         route = _route(self.plan, window, driver.coordinates.values(sampler.positions), upwards=index % 2 == 0)
         heat = STEERING_HEAT if is_small_molecule(driver) and len(window.targets) == 1 else 1
         equilibrate(driver, options.equilibration_steps, self.plan.settings.timestep is None, route, heat)
@@ -131,7 +112,12 @@ class Runner:
         summary = (
             [] if pilot is None else [pilot.means[:-1].tolist(), np.sqrt(pilot.covariance.diagonal()[:-1]).tolist()]
         )
-        return Walker(sampler.snapshot(), 0, summary)
+        return Walker(sampler.snapshot(), done, summary)
+
+    def on_device(self, seed: int) -> DeviceSampler:
+        """The seed counts only the first time."""
+        self._on_device = self._on_device or DeviceSampler(self.driver, seed, self._context)
+        return self._on_device
 
     def produce(
         self, window: Window, index: int, walker: Walker, goal: int, seconds: float, harvest: Harvest
@@ -143,8 +129,7 @@ class Runner:
         sample = sampler.sample
         if self.plan.options.engine == "integrator":
             seed = int(self._seed(window, index, done).generate_state(1)[0]) % (2**31 - 1) + 1
-            self._on_device = self._on_device or DeviceSampler(driver, seed, self._context)
-            sample = self._on_device.sample
+            sample = self.on_device(seed).sample
         while done < goal:
             piece = min(goal - done, _LONGEST_PIECE, interval - done % interval if interval else goal)
             harvest.samples.append(sample(piece))
@@ -152,9 +137,11 @@ class Runner:
             if interval and done % interval == 0:
                 driver.store()
                 harvest.frames.append(driver.stored_positions.astype(np.float32))
+                harvest.boxes.append(self._model.particles.box.copy())
                 harvest.frame_weights.append((done, sampler.observe()[WEIGHT]))
             if time.monotonic() > deadline:
                 break
+        driver.coordinates.check_centres(sampler.positions)
         return replace(walker, snapshot=sampler.snapshot(), steps=done)
 
 

@@ -23,6 +23,8 @@ class DeviceSampler:
 
     def __init__(self, driver: Driver, seed: int, make_context: Callable[[openmm.System, Any], openmm.Context]) -> None:
         self._driver, system = driver, copy.deepcopy(driver.model.system)
+        if driver.model.periodic:
+            system.setDefaultPeriodicBoxVectors(*driver.model.particles.box)
         tolerances = {name: getattr(driver.settings, name) for name in ("newton_tolerance", "reverse_tolerance")}
         # The integrator has its own defaults for these.
         chosen = {name: value for name, value in tolerances.items() if value != Settings.options[name].default}

@@ -11,6 +11,7 @@ from functools import partial
 import openmm
 
 from ..coordinates.base import Coordinate
+from ..coordinates.label import Label
 from ..errors import GHMCError
 from ..model.model import Model
 from ..model.states import PREFIX
@@ -37,6 +38,7 @@ def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], setting
     """Why GHMCIntegrator cannot run this exactly, or None if it can."""
     for present, reason in (
         (model.particles.sites, "OpenMM does not place virtual sites inside a step on every platform"),
+        (model.periodic and any(Label.of(c).axes for c in coordinates), "OpenMM gives no component of a nearest image"),
         (len(coordinates) > 2, "it holds at most two coordinates"),
         (isinstance(settings.friction, list), "it takes one friction for all particles"),
         (settings.scheme in ("random-walk", "unadjusted"), f"it does not offer scheme='{settings.scheme}'"),

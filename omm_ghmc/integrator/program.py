@@ -167,6 +167,9 @@ class Program:
         for name in ("iteration", "converged", *(f"theta{k}" for k in self.ks)):
             self.let(name, 0)
         self.let("searching", 1)
+        # The last correction is not applied. Below double precision that shows in an angle, so the first iterations
+        # must come closer than the tolerance, which is what rounding may leave.
+        limit = "newton_tolerance * select((1 - double) * step(2.5 - iteration), 0.1, 1)"
         with self.block("searching > 0", repeat=True):
             for position in ("q", f"trial + {self.along('theta')}"):
                 self.each("x", position)
@@ -180,11 +183,13 @@ class Program:
                     self.let(f"residual{k}", f"{wrapped}; gap = value{k} - target{k}")
                 self.products("jacobian", "g")
                 self.solve("jacobian", "residual", "change")
-                self.sum("move", f"{self.along('change')}^2")
+                # Counts the components that are still off. NaN gives NaN.
+                size = f"abs{self.along('change')}"
+                self.sum("move", f"step(size - limit) + 1e-30*size; size = {size}; limit = {limit}")
                 for k in self.ks:
                     self.let(f"theta{k}", f"theta{k} - change{k}")
                 self.let("iteration", "iteration + 1")
-                self.let("close", "step(newton_tolerance^2 - move)")
+                self.let("close", "step(0.5 - move)")
                 with self.block("close > 0"):
                     self.let("converged", f"delta(energy{self.helpers.bonds.group})")
                 more = f"step({self.settings.max_newton_iterations - 0.5} - iteration)"

@@ -1,77 +1,76 @@
 """A job file as the arguments of thermodynamic_integration."""
 
-import itertools
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import openmm
-from openmm import app, unit
+from openmm import unit
 
 from .. import units
 from ..campaign.call import CampaignCall
 from ..coordinates.base import Coordinate, atom_indices
 from ..coordinates.force import ForceCoordinate
-from ..coordinates.geometric import Angle, Dihedral, Distance, Expression
-from ..errors import GHMCError
+from ..coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
+from ..errors import GHMCError, warn
 from ..free_energy.grid import check_window_count
-from .loading import load_system, locate, read_xml
+from ..runs.directory import RunDirectory
+from .loading import Loaded, load_system
 from .quantities import parse_quantity
-from .schema import CoordinateSection, read_job_file
+from .schema import CoordinateSection, JobFile, read_job_file
+from .selections import Selector, read_index
+from .structures import locate, read_xml
 
-_NAMED: dict[str, tuple[Any, int]] = {"distance": (Distance, 2), "angle": (Angle, 3), "dihedral": (Dihedral, 4)}
-_MAX_SELECTION_LENGTH, _MAX_SELECTION_NESTING = 10_000, 8
+_NAMED: dict[str, tuple[Any, int]] = {
+    "distance": (Distance, 2),
+    "displacement": (Displacement, 2),
+    "angle": (Angle, 3),
+    "dihedral": (Dihedral, 4),
+}
 
 
-def load_job(path: Path) -> CampaignCall:
-    file = read_job_file(path)
+def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
+    """`run` is where the job is to run, which may hold its beginning."""
+    file, folder = read_job_file(path), path.parent
     if not 1 <= len(file.coordinate) <= 2:
         raise GHMCError(f"{path} has {len(file.coordinate)} [[coordinate]] tables. Give one, or two for a surface.")
     check_window_count(int(np.prod([float(section.windows.count) for section in file.coordinate if section.windows])))
-    topology, system, start = load_system(file.system, path.parent)
-    selector = Selector(topology)
+    loaded, stored = (
+        load_system(file.system, folder, file.sampling.temperature),
+        run and run.exists and run.read_manifest(),
+    )
+    if loaded.doubt and not stored:
+        raise GHMCError(loaded.doubt)
+    groups = read_index(locate(folder, file.system.index)) if file.system.index else {}
+    selector = Selector(loaded.topology, loaded.system.getNumParticles(), loaded.spellings, groups)
+    if stored and stored.options.conventions == 1:
+        selector = _as_stored(file, folder, loaded, selector, stored.coordinates)
     if file.system.frozen is not None:
-        _freeze(system, atom_indices(selector.point(file.system.frozen), "frozen"))
-    coordinates = [_coordinate(section, selector, path.parent) for section in file.coordinate]
+        _freeze(loaded.system, atom_indices(selector.point(file.system.frozen), "frozen"))
+    coordinates = [_coordinate(section, selector, folder) for section in file.coordinate]
     values = [_values(section, coordinate) for section, coordinate in zip(file.coordinate, coordinates, strict=True)]
-    return CampaignCall(topology, system, start, coordinates, values, **dict(file.sampling))
+    return CampaignCall(selector.topology, loaded.system, loaded.start, coordinates, values, **dict(file.sampling))
 
 
-class Selector:
-    def __init__(self, topology: app.Topology | None) -> None:
-        self._topology = topology
+def _as_stored(file: JobFile, folder: Path, loaded: Loaded, selector: Selector, stored: list[Any]) -> Selector:
+    """The first release knew only OpenMM's names and numbers. A run that it began keeps the atoms that those gave."""
 
-    @cached_property
-    def _mdtraj(self) -> Any:
-        import mdtraj
-
-        if self._topology is None:
-            raise GHMCError("Selections need atom names. Add a structure under [system], or use indices.")
-        return mdtraj.Topology.from_openmm(self._topology)
-
-    def point(self, point: Any) -> Any:
-        """Indices pass through. Text is an mdtraj selection."""
-        if not isinstance(point, str):
-            return point
-        nesting = max(itertools.accumulate((c == "(") - (c == ")") for c in point), default=0)
-        if len(point) > _MAX_SELECTION_LENGTH or nesting > _MAX_SELECTION_NESTING:
-            raise GHMCError(
-                f"A selection may have {_MAX_SELECTION_LENGTH:,} characters and {_MAX_SELECTION_NESTING} levels of "
-                "brackets at most. List the indices instead."
-            )
-        topology = self._mdtraj
+    def chosen(by: Selector) -> Any:
         try:
-            atoms = topology.select(point).tolist()
-        except Exception as error:  # mdtraj's parser raises all kinds
-            reason = (str(error) or type(error).__name__).splitlines()[0][:120]
-            raise GHMCError(
-                f"{point[:200]!r} is not an mdtraj selection such as 'resid 1 and name CA': {reason}"
-            ) from None
-        if not atoms:
-            residues = ", ".join(list(dict.fromkeys(residue.name for residue in topology.residues))[:25])
-            raise GHMCError(f"The selection {point!r} matches no atom. Names are case-sensitive; residues: {residues}.")
-        return atoms
+            return [_coordinate(c, by, folder)._definition() for c in file.coordinate], by.point(file.system.frozen)
+        except GHMCError:
+            return None, None
+
+    earlier = Selector(loaded.topology, loaded.system.getNumParticles(), [], {})
+    if chosen(earlier)[0] != stored:
+        return selector
+    if chosen(earlier) != chosen(selector):
+        warn(
+            "This run keeps the atoms that it was begun with, which OpenMM's names and residue numbers gave. By those "
+            "of your files, the job's selections mean other atoms. omm-ghmc check shows them; to use them, run the "
+            "job in a new folder."
+        )
+    return earlier
 
 
 def _freeze(system: openmm.System, atoms: tuple[int, ...]) -> None:
@@ -84,7 +83,9 @@ def _freeze(system: openmm.System, atoms: tuple[int, ...]) -> None:
 def _coordinate(section: CoordinateSection, selector: Selector, folder: Path) -> Coordinate:
     kinds = [kind for kind in (*_NAMED, "expression", "force") if getattr(section, kind) is not None]
     if len(kinds) != 1:
-        raise GHMCError("Each [[coordinate]] needs exactly one of distance, angle, dihedral, expression and force.")
+        raise GHMCError(f"Each [[coordinate]] needs exactly one of {', '.join(_NAMED)}, expression and force.")
+    if (section.axis is None) == (kinds == ["displacement"]) or (section.axes is not None and kinds != ["distance"]):
+        raise GHMCError('In [[coordinate]], displacement needs an axis, such as axis = "z". Only distance takes axes.')
     if (section.points is None) == (kinds == ["expression"]) or (section.period is not None and kinds[0] in _NAMED):
         raise GHMCError("In [[coordinate]], expression needs points, and only it and force take a period.")
     period = None if section.period is None else _value(section.period, None)
@@ -97,7 +98,7 @@ def _coordinate(section: CoordinateSection, selector: Selector, folder: Path) ->
     (kind, count), points = _NAMED[kinds[0]], getattr(section, kinds[0])
     if len(points) != count:
         raise GHMCError(f"{kinds[0]} takes {count} points, not {len(points)}. A group of atoms is a list of its own.")
-    return kind(*map(selector.point, points), name=section.name)
+    return kind(*map(selector.point, points), *filter(None, [section.axis, section.axes]), name=section.name)
 
 
 def _value(value: Any, expected: Any) -> Any:

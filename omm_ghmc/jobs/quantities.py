@@ -21,10 +21,14 @@ _SPELLINGS = {
     unit.dalton: "amu Da dalton daltons",
     unit.kilojoule_per_mole: "kJ/mol",
     unit.kilocalorie_per_mole: "kcal/mol",
+    unit.molar: "M molar mol/L",
+    unit.millimolar: "mM millimolar mmol/L",
+    unit.bar: "bar",
+    unit.atmosphere: "atm",
 }
 _UNITS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 _NUMBER = re.compile(r"([+-]?(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\*?(.*)", re.DOTALL)
-_POWER = re.compile(r"(/?)(.*?)(?:(?:\^|\*\*)?(-?[1-9]))?", re.DOTALL)
+_FACTOR = re.compile(r"([/*·]?)((?:kj|kcal)/mol|m?mol/l|[^/*·^0-9-]+)(?:\^?(-?[1-9]))?")
 
 
 def _folded(text: str) -> str:
@@ -42,11 +46,18 @@ def parse_quantity(value: Any, example: str) -> unit.Quantity:
     found = _NUMBER.fullmatch(_folded(text)) if isinstance(value, str) else None
     if found is None or not found[2]:
         raise GHMCError(f'{value!r} needs to be a number with a unit, in quotes, such as "{example}".')
-    parts: Any = _POWER.fullmatch(found[2])
-    if parts[2] not in _KNOWN:
-        hint = "Give temperatures in K." if parts[2] in ("°c", "c", "celsius") else suggestion(parts[2], _UNITS)
-        raise GHMCError(f"{value!r} has the unknown unit '{found[2]}'. {hint}")
-    power = int(parts[3] or 1) * (-1 if parts[1] else 1)
-    return unit.Quantity(
-        float(found[1].replace("_", "")), _KNOWN[parts[2]] if power == 1 else _KNOWN[parts[2]] ** power
-    )
+    return unit.Quantity(float(found[1].replace("_", "")), _unit(found[2], value))
+
+
+def _unit(text: str, value: str) -> unit.Unit:
+    """Factors with powers, such as kcal/mol/Å^2 or kcal/(mol*Å**2)."""
+    spelled = re.sub(r"/\((.*)\)", lambda below: "/" + re.sub("[*·]", "/", below[1]), text.replace("**", "^"))
+    factors, result = _FACTOR.findall(spelled), None
+    for sign, word, power in factors if not _FACTOR.sub("", spelled) else [("", spelled, "")]:
+        if word not in _KNOWN:
+            hint = "Give temperatures in K." if word in ("°c", "c", "celsius") else suggestion(word, _UNITS)
+            raise GHMCError(f"{value!r} has the unknown unit '{text}'. {hint}")
+        exponent = int(power or 1) * (-1 if sign == "/" else 1)
+        factor = _KNOWN[word] if exponent == 1 else _KNOWN[word] ** exponent
+        result = factor if result is None else result * factor
+    return result

@@ -62,26 +62,45 @@ class _Section(BaseModel):
             if name is None:
                 homes = [f"[{home}]" for home, section in _HOMES.items() if key.lower() in section.model_fields]
                 hint = f"It belongs under {homes[0]}." if homes else suggestion(key, cls.model_fields)
-                raise ValueError(f"unknown key '{key}'. {hint}")
+                if homes or cls.model_config.get("extra") != "allow":
+                    raise ValueError(f"unknown key '{key}'. {hint}")
+                name = key
             if name in spelled:
                 raise ValueError(f"'{name}' is given twice, in two spellings. Keep one.")
             spelled[name] = value
         return spelled
 
 
+def _box(value: Any) -> Any:
+    """A file's name, or three lengths and perhaps three angles."""
+    if isinstance(value, str) and re.search(r"\.[A-Za-z]{3}\s*$", value):
+        return value
+    if not isinstance(value, list) or len(value) not in (3, 6):
+        raise GHMCError('give three lengths such as ["3 nm", "3 nm", "4 nm"], then perhaps three angles, or a file.')
+    return _with_unit(value[:3], "1 nm") + _with_unit(value[3:], "90 deg")
+
+
 class SystemSection(_Section):
+    """Any further key is an option of createSystem."""
+
+    model_config = ConfigDict(extra="allow")
+
     structure: str | None = None
     forcefield: Files = []
     topology: str | None = None
     system: str | None = None
     state: str | None = None
     include_directory: str | None = None
-    box: Length = None
+    defines: Files | dict[str, str | float | bool] = []
+    index: str | None = None
+    box: Annotated[Any, _checked(_box)] = None
+    box_angles: Annotated[Any, _quantity("90 deg")] = None
     constraints: str | None = None
     rigid_water: StrictBool | None = None
     nonbonded_method: str | None = None
     nonbonded_cutoff: Length = None
     switch_distance: Length = None
+    force_switch: StrictBool = False
     ewald_error_tolerance: float | None = None
     hydrogen_mass: Annotated[Any, _quantity("3 amu")] = None
     implicit_solvent: str | None = None
@@ -114,6 +133,9 @@ class Range(_Section):
 class CoordinateSection(_Section):
     name: str | None = None
     distance: list[Any] | None = None
+    displacement: list[Any] | None = None
+    axis: str | None = None
+    axes: str | None = None
     angle: list[Any] | None = None
     dihedral: list[Any] | None = None
     expression: str | None = None

@@ -34,12 +34,14 @@ def phase_point(state: State, particles: int) -> tuple[Array, Array]:
 
 
 class ForceReader:
-    """Evaluates a Context at given positions, into the array `forces`."""
+    """Evaluates a Context at given positions, into the array `forces`. `box` follows the Context's."""
 
-    def __init__(self, context: openmm.Context) -> None:
+    def __init__(self, context: openmm.Context, box: Array | None = None) -> None:
         system = context.getSystem()
         self.forces = np.zeros((system.getNumParticles(), 3))
         self._context = context
+        wraps = context.getPlatform().getName() not in ("Reference", "CPU") and box is not None and box.any()
+        self._wrapped_into = box if wraps else None
         self._has_sites = any(system.isVirtualSite(i) for i in range(len(self.forces)))
         self._get_state = partial(_GET_STATE, context) if FAST and _GET_STATE else self._public_state
 
@@ -48,6 +50,10 @@ class ForceReader:
 
     def place(self, positions: Array) -> None:
         self._context.setPositions(positions)
+        if self._wrapped_into is not None:
+            # Now and then a GPU platform wraps the molecules that it is given, which changes the energy of a force of
+            # absolute coordinates. Setting the box undoes that.
+            self._context.setPeriodicBoxVectors(*self._wrapped_into)
         if self._has_sites:
             self._context.computeVirtualSites()
 

@@ -1,6 +1,8 @@
 """Three-vectors as tuples, which kernels keep in registers."""
 
-from .compiled import inline
+import numpy as np
+
+from .compiled import inline, kernel
 from .records import Floats2D
 
 Vector = tuple[float, float, float]
@@ -53,3 +55,13 @@ def copy_rows(source: Floats2D, destination: Floats2D) -> None:
     numbers, copies = source.flat, destination.flat
     for i in range(source.size):
         copies[i] = numbers[i]
+
+
+@kernel
+def nearest_image(d: Vector, box: Floats2D) -> Vector:
+    """Wrap a displacement as OpenMM does. `box` holds reduced box vectors, or zeros without periodicity."""
+    if box[0, 0] > 0:
+        d = plus_times(d, -np.floor(d[2] / box[2, 2] + 0.5), row(box, 2))
+        d = plus_times(d, -np.floor(d[1] / box[1, 1] + 0.5), row(box, 1))
+        d = plus_times(d, -np.floor(d[0] / box[0, 0] + 0.5), row(box, 0))
+    return d

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from ..coordinates.base import Coordinate, check_range
-from ..coordinates.geometric import Distance
+from ..coordinates.geometric import Displacement, Distance
 from ..errors import GHMCError
 from ..manifold.manifold import Integers, components
 from ..units import Array
@@ -58,16 +58,16 @@ def check_targets(model: Model, coordinates: Sequence[Coordinate], targets: Sequ
     """Refuse distances that the box, the bonds or each other rule out."""
     pairs, lengths = [], []
     for coordinate, target in zip(coordinates, targets, strict=True):
-        if not isinstance(coordinate, Distance) or target is None:
+        if not isinstance(coordinate, Distance | Displacement) or target is None:
             continue
         check_range([max(point) for point in coordinate.points], model.particles, coordinate)
-        half = model.particles.box.diagonal().min() / 2
-        if model.periodic and target >= half:
+        half = model.particles.box.diagonal()[sorted(coordinate._components(0))].min() / 2
+        if model.periodic and abs(target) >= half:
             raise GHMCError(
                 f"{coordinate!r} cannot be held at {target:g} nm: half the periodic box is {half:.4g} nm, and beyond "
                 "that another image is nearer. Use a shorter distance or a larger box. A bare number is in nm."
             )
-        if len(coordinate.points[0]) == len(coordinate.points[1]) == 1:
+        if coordinate.axes == "xyz" and len(coordinate.points[0]) == len(coordinate.points[1]) == 1:
             pairs.append((coordinate.points[0][0], coordinate.points[1][0]))
             lengths.append(target)
     if pairs:

@@ -14,9 +14,11 @@ from ..coordinates.base import Particles
 from ..errors import GHMCError
 from ..manifold.manifold import Integers, components
 from ..units import Array
-from .states import box_of
+from .states import PREFIX, box_of
+from .topology import segment_of
 
-_LONGEST_BOND = 0.3  # nm; a longer harmonic term is a restraint
+_LONGEST_BOND = 0.3  # nm; a longer harmonic term may be a restraint, and cannot be said to break
+_LONGEST_LINK = 0.4  # of the box's shortest side; further apart, the nearest image may not be the bonded one
 _BREAKING_STRAIN = 50  # kT
 
 
@@ -53,7 +55,7 @@ class Molecules:
 class Model:
     """The System as arrays. The System itself is never changed."""
 
-    def __init__(self, topology: app.Topology | None, system: openmm.System) -> None:
+    def __init__(self, topology: app.Topology | None, system: openmm.System, partnered: bool = True) -> None:
         if not isinstance(system, openmm.System):
             raise GHMCError(f"system must be an openmm.System, not {type(system).__name__}.")
         count = system.getNumParticles()
@@ -78,28 +80,47 @@ class Model:
         self.bonds = pairs[mobile]
         self.lengths = np.array([constraint[2].value_in_unit(unit.nanometer) for constraint in constraints])[mobile]
 
-        self.chemical_bonds = as_pairs((a.index, b.index) for a, b in (topology.bonds() if topology else ()))
-        sites = {i: system.getVirtualSite(i) for i in range(count) if system.isVirtualSite(i)}
-        anchors = as_pairs((i, site.getParticle(0)) for i, site in sites.items())
-        self.molecules = Molecules(np.vstack([pairs, self.chemical_bonds, self.springs[0], anchors]), count)
+        self.sites = {i: system.getVirtualSite(i) for i in range(count) if system.isVirtualSite(i)}
+        drawn = as_pairs((a.index, b.index) for a, b in (topology.bonds() if topology else ()))
+        self.chemical_bonds = drawn[self._between_real_atoms(drawn)]
         self.periodic = system.usesPeriodicBoundaryConditions()
         box = box_of(system.getDefaultPeriodicBoxVectors()) if self.periodic else np.zeros((3, 3))
-        self.particles = Particles(self.masses, self.molecules.labels, box, {}, sites)
+        anchors = as_pairs((i, site.getParticle(0)) for i, site in self.sites.items())
+        self.molecules = Molecules(np.vstack([pairs, drawn, self.links(box), anchors]), count)
+        self.particles = Particles(self.masses, self.molecules.labels, box, {}, self.sites, partnered)
+
+    def _between_real_atoms(self, pairs: Integers) -> Any:
+        """Amber's files bond a water's extra point to its oxygen."""
+        return ~np.isin(pairs, list(self.sites)).any(axis=1)
+
+    @cached_property
+    def _bond_terms(self) -> tuple[Integers, Array, Array]:
+        """Atoms, lengths and stiffnesses. A custom bond counts if it names its length, and has no known stiffness."""
+        terms = []
+        for force in self.system.getForces():
+            if isinstance(force, openmm.HarmonicBondForce):
+                harmonic = map(force.getBondParameters, range(force.getNumBonds()))
+                terms += [(i, j, length._value, k._value) for i, j, length, k in harmonic if k._value > 0]
+            elif isinstance(force, openmm.CustomBondForce) and not force.getName().startswith(PREFIX):
+                names = [force.getPerBondParameterName(k) for k in range(force.getNumPerBondParameters())]
+                for at in [names.index(name) for name in ("r0", "b0", "length") if name in names][:1]:
+                    custom = map(force.getBondParameters, range(force.getNumBonds()))
+                    terms += [(i, j, values[at], 0) for i, j, values in custom]
+        table = np.reshape(terms, (-1, 4))
+        table = table[self._between_real_atoms(table[:, :2])]
+        return table[:, :2].astype(np.int64), table[:, 2], table[:, 3]
+
+    def links(self, box: Array) -> Integers:
+        """The bonds of the forces that make molecules, those of coarse-grained models included."""
+        pairs, lengths, _ = self._bond_terms
+        return pairs[lengths < max(_LONGEST_BOND, _LONGEST_LINK * box.diagonal().min() if box.any() else np.inf)]
 
     @cached_property
     def springs(self) -> tuple[Integers, Array, Array]:
-        """The harmonic bonds: atoms, lengths and stiffnesses."""
-        terms = [
-            force.getBondParameters(i)
-            for force in self.system.getForces()
-            if isinstance(force, openmm.HarmonicBondForce)
-            for i in range(force.getNumBonds())
-        ]
-        lengths = np.array([term[2].value_in_unit(unit.nanometer) for term in terms])
-        stiffness_unit = unit.kilojoule_per_mole / unit.nanometer**2
-        stiffnesses = np.array([term[3].value_in_unit(stiffness_unit) for term in terms])
+        """The harmonic bonds of atoms: pairs, lengths and stiffnesses."""
+        pairs, lengths, stiffnesses = self._bond_terms
         real = (lengths < _LONGEST_BOND) & (stiffnesses > 0)
-        return as_pairs(term[:2] for term in terms)[real], lengths[real], stiffnesses[real]
+        return pairs[real], lengths[real], stiffnesses[real]
 
     def breaking_lengths(self, kt: float) -> Array:
         """For each spring, the length beyond which it counts as broken."""
@@ -125,7 +146,8 @@ class Model:
             if not self.atoms:
                 return str(index)
             atom = self.atoms[index]
-            return f"{index} ({atom.name} of {atom.residue.name} {atom.residue.id})"
+            segment = f" in {segment_of(atom.residue)}" * bool(segment_of(atom.residue))
+            return f"{index} ({atom.name} of {atom.residue.name} {atom.residue.id}{segment})"
 
         more = f" and {len(indices) - 6} more" if len(indices) > 6 else ""
         return ("atom " if len(indices) == 1 else "atoms ") + ", ".join(map(one, indices[:6])) + more

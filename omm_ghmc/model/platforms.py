@@ -1,8 +1,10 @@
 """Which OpenMM platform runs a System."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import openmm
@@ -19,12 +21,39 @@ def _available() -> list[str]:
     return [openmm.Platform.getPlatform(i).getName() for i in range(openmm.Platform.getNumPlatforms())]
 
 
+@cache
 def _has_gpu(name: str) -> bool:
+    """One that can run mixed precision, which a Mac's OpenCL cannot."""
+    platform, system = openmm.Platform.getPlatformByName(name), openmm.System()
+    system.addParticle(1)
     try:
-        devices = openmm.Platform.getPlatformByName(name).getDevices()
+        if hasattr(platform, "getDevices"):  # where OpenMM is new enough, this spares a Context
+            devices = (" ".join(dict(device).values()) for device in platform.getDevices())
+            if all(map(_CPU_DEVICE.search, devices)):
+                return False
+        context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform, {"Precision": "mixed"})
+        return not _CPU_DEVICE.search(platform.getPropertyValue(context, "DeviceName"))
     except openmm.OpenMMException:
         return False
-    return any(not _CPU_DEVICE.search(" ".join(dict(device).values())) for device in devices)
+
+
+def available_cores() -> int:
+    """Respects the CPU affinity, and the limits of a batch job or a container."""
+    import loky
+
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return max(1, min(loky.cpu_count(), int(granted))) if granted.isdigit() else loky.cpu_count()
+
+
+def with_threads(name: str, properties: dict[str, str], shared: bool = False) -> dict[str, str]:
+    """OpenMM would take every core of the node. Take those of this process, or one on a `shared` machine."""
+    if name != "CPU":
+        return properties
+    # PME reads only the environment.
+    threads = os.environ.setdefault(
+        "OPENMM_CPU_THREADS", properties.get("Threads") or str(1 if shared else available_cores())
+    )
+    return {"Threads": threads} | properties
 
 
 def choose_platform(
@@ -69,3 +98,8 @@ def opening(name: str) -> Iterator[openmm.Platform]:
 def make_context(system: openmm.System, integrator: Any, name: str, properties: dict[str, str]) -> openmm.Context:
     with opening(name) as platform:
         return openmm.Context(system, integrator, platform, properties)
+
+
+def reference_context(system: openmm.System) -> openmm.Context:
+    """For energies only. A stochastic integrator would reseed the generator that Reference's Contexts share."""
+    return make_context(system, openmm.VerletIntegrator(0.001), "Reference", {})

@@ -2,6 +2,9 @@
 
 import gc
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ from openmm import unit
 from ..units import Array
 
 PREFIX = "ghmc_"  # of the name and the parameter of each force that GHMCIntegrator adds to a System
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def context_of(integrator: openmm.Integrator) -> openmm.Context | None:
@@ -53,3 +57,15 @@ def adopt_state(context: openmm.Context, state: openmm.State) -> None:
         context.setVelocities(state.getVelocities(asNumpy=True))
     if state.getDataTypes() & state.Parameters:
         set_shared_parameters(context, dict(state.getParameters()))
+
+
+@contextmanager
+def default_box(system: openmm.System, box: Array) -> Iterator[None]:
+    """A Context takes its PME grid from the default box. The System, which may be the caller's, gets its own back."""
+    with _ONE_AT_A_TIME:
+        before = system.getDefaultPeriodicBoxVectors()
+        system.setDefaultPeriodicBoxVectors(*box)
+        try:
+            yield
+        finally:
+            system.setDefaultPeriodicBoxVectors(*before)

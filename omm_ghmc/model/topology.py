@@ -1,8 +1,16 @@
 """A Topology as plain data. PDB files lose large and unusual ones, and pickle overflows on them."""
 
+import io
 from typing import Any
 
 from openmm import app
+
+from ..units import Array
+
+
+def segment_of(residue: app.Residue) -> str:
+    """OpenMM has no segments, so a job file's topology carries them as an attribute of ours."""
+    return getattr(residue, "segment", "")
 
 
 def describe(topology: app.Topology | None, particles: int) -> dict[str, Any]:
@@ -11,7 +19,8 @@ def describe(topology: app.Topology | None, particles: int) -> dict[str, Any]:
         return {"chains": [["A", [["UNK", "1", [[f"X{i}", None] for i in range(particles)]]]]], "bonds": []}
 
     def residue(item: app.Residue) -> list[Any]:
-        return [item.name, str(item.id), [[atom.name, atom.element and atom.element.symbol] for atom in item.atoms()]]
+        atoms = [[atom.name, atom.element and atom.element.symbol] for atom in item.atoms()]
+        return [item.name, str(item.id), atoms, *filter(None, [segment_of(item)])]
 
     return {
         "chains": [[str(chain.id), [residue(item) for item in chain.residues()]] for chain in topology.chains()],
@@ -23,11 +32,35 @@ def rebuild(description: dict[str, Any]) -> app.Topology:
     topology, atoms = app.Topology(), []
     for chain_id, residues in description["chains"]:
         chain = topology.addChain(chain_id)
-        for residue_name, residue_id, members in residues:
+        for residue_name, residue_id, members, *segment in residues:
             residue = topology.addResidue(residue_name, chain, residue_id)
+            residue.segment = "".join(segment)
             atoms += [
                 topology.addAtom(name, symbol and app.Element.getBySymbol(symbol), residue) for name, symbol in members
             ]
     for i, j in description["bonds"]:
         topology.addBond(atoms[i], atoms[j])
     return topology
+
+
+def to_mdtraj(topology: app.Topology) -> Any:
+    import mdtraj
+
+    converted = mdtraj.Topology.from_openmm(topology)
+    for theirs, ours in zip(converted.residues, topology.residues(), strict=True):
+        theirs.segment_id = segment_of(ours)
+    return converted
+
+
+def pdb_text(topology: app.Topology, positions: Array) -> str:
+    """With the topology's own numbers and chains, and the segments and four-letter names that OpenMM leaves out."""
+    text, atoms = io.StringIO(), topology.atoms()
+    app.PDBFile.writeFile(topology, 10 * positions, text, keepIds=True)
+
+    def completed(line: str) -> str:
+        if not line.startswith(("ATOM  ", "HETATM")):
+            return line
+        residue = next(atoms).residue
+        return f"{line[:17]}{residue.name[:4]:>3}".ljust(21) + f"{line[21:72]}{segment_of(residue)[:4]:<4}{line[76:]}"
+
+    return "".join(map(completed, text.getvalue().splitlines(keepends=True)))

@@ -1,28 +1,30 @@
 """A run directory on disk. docs/campaigns.md describes the layout."""
 
-import io
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
-
-import filelock
-from openmm import app
+from typing import Any
+from xml.etree import ElementTree
 
 from ..errors import GHMCError
-from ..files.storage import make_folder, pack, read_stored, unpack, write_atomically, write_error
+from ..files.storage import make_folder, pack, read_stored, unpack, write_atomically
 from ..free_energy.plan import Inputs, Window
-from ..model.topology import rebuild
+from ..model.topology import pdb_text, rebuild
+from ..model.transport import without_pickles
+from ..units import Array
+from .locks import locked
 from .manifest import FORMAT_VERSION, Manifest
 from .windows import WindowFolder
 
-_MANIFEST, _LOCKS = "run.json", "locks"
+_MANIFEST = "run.json"
 
 
 class RunDirectory:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        # A process of the first release may still be at work in a folder that has its locks.
+        self._locks = self.path / ("locks" if (self.path / "locks").is_dir() else ".locks")
 
     @property
     def exists(self) -> bool:
@@ -30,29 +32,15 @@ class RunDirectory:
 
     def prepare(self) -> None:
         """Make the folder, but never move into one that holds something else."""
-        ours = (self.path / _LOCKS).is_dir
+        ours = self._locks.is_dir
         if self.path.is_file() or (self.path.is_dir() and any(self.path.iterdir()) and not (self.exists or ours())):
             raise GHMCError(f"{self.path} exists and is not a run directory. Choose a new or empty output folder.")
         if (self.path / "windows").exists() and not self.exists:
             raise GHMCError(f"{self.path} holds windows but no {_MANIFEST}. Restore that file, or use another folder.")
-        make_folder(self.path / _LOCKS)
+        make_folder(self._locks)
 
-    @contextmanager
-    def lock(self, name: str, wait: float = 0) -> Iterator[None]:
-        """The operating system frees the lock when its process dies, so none is ever stale."""
-        lock = filelock.FileLock(self.path / _LOCKS / name, timeout=wait)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise GHMCError(
-                f"Another process is already writing {name.replace('-', ' ')} in {self.path}. Wait for it, or stop it."
-            ) from None
-        except OSError as error:
-            raise write_error(self.path / _LOCKS / name, error) from None
-        try:
-            yield
-        finally:
-            lock.release()
+    def lock(self, name: str, wait: float = 0) -> AbstractContextManager[None]:
+        return locked(self._locks / name, wait, f"{name.replace('-', ' ')} in {self.path}")
 
     def read_manifest(self) -> Manifest:
         path = self.path / _MANIFEST
@@ -72,15 +60,45 @@ class RunDirectory:
         write_atomically(
             self.path / "start.npz", pack(FORMAT_VERSION, numbers, positions=inputs.positions, box=inputs.box)
         )
-        topology, text = rebuild(inputs.topology), io.StringIO()
+        topology = rebuild(inputs.topology)
         topology.setPeriodicBoxVectors(inputs.box.tolist() if periodic else None)
-        app.PDBFile.writeFile(topology, 10 * inputs.positions, text)
-        write_atomically(self.path / "topology.pdb", text.getvalue())
+        write_atomically(self.path / "topology.pdb", pdb_text(topology, inputs.positions))
+
+    def _read(self, name: str) -> dict[str, Any]:
+        numbers, arrays = unpack(read_stored(self.path / name), FORMAT_VERSION, self.path / name)
+        return numbers | arrays
+
+    @property
+    def topology(self) -> dict[str, Any]:
+        return self._read("start.npz")["topology"]
+
+    @cached_property
+    def _system(self) -> tuple[str, bool]:
+        path = self.path / "system.xml"
+        try:
+            return without_pickles(read_stored(path).decode())
+        except (ElementTree.ParseError, UnicodeDecodeError) as error:
+            raise GHMCError(
+                f"{path} is damaged ({error}), so the run cannot be resumed. Restore it from a copy, or from a new run "
+                "of the same job in another folder. The samples are intact, and analyze still reads them."
+            ) from None
 
     @cached_property
     def inputs(self) -> Inputs:
-        numbers, arrays = unpack(read_stored(self.path / "start.npz"), FORMAT_VERSION, self.path / "start.npz")
-        return Inputs(read_stored(self.path / "system.xml").decode(), **numbers, **arrays)
+        """Without any Python forces."""
+        return Inputs(self._system[0], **self._read("start.npz"))
+
+    @property
+    def has_python_forces(self) -> bool:
+        return self._system[1] or (self.path / "probes.npz").exists()
+
+    def read_probes(self) -> tuple[Array, Array] | None:
+        """Some structures, and what the Python forces gave there."""
+        stored = self._read("probes.npz") if (self.path / "probes.npz").exists() else None
+        return (stored["frames"], stored["results"]) if stored else None
+
+    def write_probes(self, frames: Array, results: Array) -> None:
+        write_atomically(self.path / "probes.npz", pack(FORMAT_VERSION, {}, frames=frames, results=results))
 
     def window(self, manifest: Manifest, window: Window) -> WindowFolder:
         return WindowFolder(self.path / "windows" / f"{window.number:04d}", manifest)

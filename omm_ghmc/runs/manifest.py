@@ -10,9 +10,10 @@ from ..files.storage import check_version
 from ..free_energy.options import Options
 from ..free_energy.plan import Window
 from ..options.declaration import Declared
+from ..sampling.observer import FORCES, OBSERVATION
 from ..sampling.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass
@@ -43,6 +44,10 @@ class Manifest:
 
     def to_json(self) -> str:
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1, default=Declared.by_name)
+
+    @property
+    def sample_width(self) -> int:
+        return OBSERVATION + FORCES + len(self.labels)
 
     def goal(self, window: Window) -> int:
         """The production steps of each of a window's walkers."""

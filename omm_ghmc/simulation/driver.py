@@ -46,7 +46,7 @@ class Driver:
         bounds = bounds or Bounds()
         walls = CoordinateSet(bounds.coordinates, model.particles)
         self.inequalities = Inequalities(walls, np.array(bounds.lower), np.array(bounds.upper))
-        self.reader = ForceReader(context)
+        self.reader = ForceReader(context, model.particles.box)
         self._groups = [ALL_GROUPS]  # a list, so that the potential follows it without keeping the driver alive
         self.sampler = Sampler(self.manifold, self._potential(), settings, self.inequalities, masses)
         self._uses_parameters = len(self.coordinates.table.callback_positions) or len(walls)
@@ -100,6 +100,7 @@ class Driver:
                 raise GHMCError("The positions have not been set. Call context.setPositions first.")
             sampler.positions[:], self._moved = positions, True
             self.model.molecules.make_whole(sampler.positions, particles.box)
+            self.coordinates.check_centres(sampler.positions)
         self._stored = positions, velocities
         if None in self.targets:
             values = self.coordinates.values(sampler.positions).tolist()

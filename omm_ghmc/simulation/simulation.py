@@ -15,7 +15,7 @@ from ..files.storage import write_atomically
 from ..model.checks import check_system, check_targets, with_target
 from ..model.model import Model
 from ..model.options import Bounded, Constrained, Held, Molecular, Placed, Seeded
-from ..model.platforms import choose_platform, opening
+from ..model.platforms import choose_platform, opening, with_threads
 from ..model.states import PREFIX, adopt_state, read_state
 from ..options.calls import method_takes
 from ..sampling.settings import Settings
@@ -46,7 +46,7 @@ class GHMCSimulation(app.Simulation):
         check_targets(model, held.coordinates, held.targets, settings.kt)
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
         with opening(name) as opened:
-            super().__init__(call.topology, call.system, Stepper(settings), opened, properties)
+            super().__init__(call.topology, call.system, Stepper(settings), opened, with_threads(name, properties))
         self._driver = Driver(self.context, model, settings, held.coordinates, held.targets, call.inequalities)
         self._driver.sampler.restart(call.seed)
         self._first_targets = list(held.targets)

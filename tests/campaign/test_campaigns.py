@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from models import PSI, SYSTEMS, alanine, command, external, integrate, pair, particles, run_command
 from openmm import app, unit
 
-from omm_ghmc import Distance, Expression, FunctionCoordinate, GHMCError, load_profile, load_trajectory
+from omm_ghmc import Distance, Expression, FunctionCoordinate, GHMCError, GHMCWarning, load_profile, load_trajectory
 from omm_ghmc.campaign.executors import LocalWorkers
 from omm_ghmc.free_energy.plan import Plan
 from omm_ghmc.free_energy.walkers import worker_properties
@@ -37,7 +37,7 @@ def assert_same(first, second):
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and "locks" not in path.parts}
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and ".locks" not in path.parts}
 
 
 def saved_samples(folder):
@@ -213,3 +213,19 @@ def test_workers_get_their_share_of_threads_and_one_gpu_each(tmp_path):
 def test_the_hidden_barrier_along_psi_is_flagged():
     profile = integrate(alanine(), PSI, np.arange(-180, 180, 30) * unit.degrees, steps=20_000)
     assert any("second coordinate" in warning for warning in profile.warnings)
+
+
+def test_a_profiles_warnings_are_issued_too(tmp_path):
+    for get in (lambda: small(tmp_path, steps=100), lambda: load_profile(tmp_path)):
+        with pytest.warns(GHMCWarning) as issued:
+            profile = get()
+        assert [str(warning.message) for warning in issued] == profile.warnings != []
+
+
+def test_dask_gets_the_system_once():
+    options = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        sent, submit = [], client.submit
+        client.submit = lambda function, *given, **keywords: sent.extend(given) or submit(function, *given, **keywords)
+        assert_same(small(None, executor=client), small(None))
+    assert sum(isinstance(item, Plan | bytes) for item in sent) == 1 < len(sent)

@@ -1,6 +1,8 @@
 """Quadrature, error bars, derived quantities and diagnostics, on made-up samples with a known answer."""
 
+import pickle
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -189,3 +191,16 @@ def test_a_wide_window_gets_more_steps_whatever_the_unit_of_its_coordinate():
 def test_pilots_that_disagree_count_as_noise_and_missing_ones_share_evenly():
     assert pilot_noise([[[3.0], [4.0]], [[-3.0], [4.0]], []], 1) == pytest.approx([5])
     assert shares([LENGTH], [[0.3], [0.4], [0.6]], {1: pilot_noise([], 1), 2: np.zeros(1)}) == {1: 1, 2: 1}
+
+
+def test_a_large_surface_needs_memory_linear_in_its_windows():
+    grid, rng = np.radians(np.arange(-180, 180, 9)), np.random.default_rng(0)
+    windows = [([a, b], [walker([slope(a), slope(b)], rng, 1, 4)]) for a in grid for b in grid]
+    surface = assemble([ANGLE, OTHER], windows, 300)
+    tracemalloc.start()
+    errors = surface.error
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 3000 * errors.size
+    assert "covariance" not in vars(surface)
+    assert errors.ravel() ** 2 == pytest.approx(pickle.loads(pickle.dumps(surface)).covariance.diagonal())

@@ -146,7 +146,7 @@ def test_periodic_water_runs_and_recovers_exactly_from_a_settle_failure(platform
 
 
 @pytest.mark.parametrize("precision", OPENCL)
-def test_a_gpu_platform_integrates_on_the_integrator_by_default(precision, tmp_path):
+def test_a_gpu_platform_integrates_on_the_integrator(precision, tmp_path):
     keywords = {
         "steps": 1200,
         "steps_per_proposal": 2,
@@ -161,6 +161,7 @@ def test_a_gpu_platform_integrates_on_the_integrator_by_default(precision, tmp_p
         [0.35],
         platform="OpenCL",
         platform_properties={"Precision": precision},
+        engine="integrator",
         output=tmp_path,
         **keywords,
     )

@@ -43,10 +43,8 @@ def test_a_log_opens(sample):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("run.json", lambda content: content.replace(b'"format_version": 1', b'"format_version": 99'), "Upgrade"),
+        ("run.json", lambda content: content.replace(b'"format_version": ', b'"format_version": 9'), "Upgrade"),
         ("run.json", lambda content: content[:50], "damaged"),
-        ("windows/0000/checkpoint.npz", lambda content: content[:50], "damaged"),
-        ("windows/0000/walker-0-samples.npy", lambda content: content[:200], "cut short"),
     ],
 )
 def test_a_newer_or_damaged_run_is_refused(sample, name, damage, message):

@@ -1,0 +1,105 @@
+"""What `init` guesses from a structure: the files that go with it, and a coordinate that can be held."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..errors import GHMCError
+from ..manifold.manifold import components
+from ..model.states import box_of
+from ..model.torsions import rotatable
+from ..units import Array
+from .loading import solvent_of
+from .structures import Structure, in_nanometers, read_box, real_box
+from .topologies import AMBER, CHARMM, GROMACS
+
+_DIHEDRAL = 'name = "phi"\ndihedral = {}\nwindows = {{ start = "-180 deg", stop = "180 deg", count = 24 }}'
+_DISTANCE = 'name = "r"\ndistance = [{}, {}]\nwindows = {{ start = "{:.3f} nm", stop = "{:.3f} nm", count = {} }}'
+_CHARMM_GUI = ("openmm/step*_input.psf", "step*_input.psf", "*/openmm/step*_input.psf", "namd/step*_input.psf")
+_TO_HYDROGEN, _TO_HEAVY_ATOM = 0.115, 0.19  # nm; the longest bonds
+_NEARBY = 2000  # atoms that are searched for a torsion
+
+
+def structure_in(folder: Path) -> Path:
+    for topology in (path for pattern in _CHARMM_GUI for path in sorted(folder.glob(pattern))):
+        for path in map(topology.with_suffix, (".crd", ".pdb")):
+            if path.exists():
+                return path
+    raise GHMCError(
+        f"{folder} is a folder, but has no step*_input.psf with its structure, as CHARMM-GUI's inputs for OpenMM or "
+        "NAMD do. Name a structure file."
+    )
+
+
+def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]) -> tuple[list[str], Array | None]:
+    """The keys of [system], and the box."""
+    kinds = (*AMBER, *GROMACS, *CHARMM)
+    beside = [other for other in sorted(path.parent.iterdir()) if other.suffix in kinds]
+    own = [other for other in beside if other.stem == path.name.split(".")[0]]
+    lines, box = [f"structure = {quoted(path)}"], real_box(structure.box)
+    if structure.topology is not None and not own:
+        xml = path.with_suffix(".xml")
+        usual = xml.exists() and b"<ForceField" in xml.read_bytes()[:2000]
+        lines.append(
+            f"forcefield = [{quoted(xml)}]" if usual else 'forcefield = ["amber14-all.xml", "amber14/tip3p.xml"]'
+        )
+        topology = path
+    else:
+        topology = [*own, *beside, path.with_suffix(AMBER[0])][0]
+        lines.append(f"topology = {quoted(topology)}   # .prmtop, .top, or .psf with its parameter files as forcefield")
+    if topology.suffix in CHARMM:
+        lines.append(f"forcefield = [{', '.join(map(quoted, _charmm_parameters(path.parent)))}]")
+        boxes = (path.with_suffix(".xsc"), path.parent / "sysinfo.dat", topology.with_suffix(".str"))
+        for file in [file for file in boxes if file.exists() and box is None][:1]:
+            lines, box = [*lines, f"box = {quoted(file)}"], read_box(file)[0]
+    vectors = None if box is None else box_of(box)
+    if structure.topology is not None and (box is None) == bool(solvent_of(structure.topology)[0]):
+        lines.append('# nonbonded_method = "PME"        # or "NoCutoff": this structure needs you to choose')
+    elif vectors is not None and topology.suffix in CHARMM and vectors.diagonal().min() > 2.4:
+        lines += ['nonbonded_cutoff = "1.2 nm"', 'switch_distance = "1 nm"', "force_switch = true"]
+    elif vectors is not None:
+        lines.append(f'nonbonded_cutoff = "{min(0.9, 0.49 * vectors.diagonal().min()):.2g} nm"')
+    return lines, vectors
+
+
+def _charmm_parameters(folder: Path) -> list[Path]:
+    listing = [path for path in (folder / "toppar.str", folder.parent / "toppar.str") if path.exists()]
+    return listing[:1] or [path for kind in ("*.rtf", "*.prm", "toppar*.str") for path in sorted(folder.glob(kind))]
+
+
+def first_coordinate(structure: Structure, box: Array | None) -> str:
+    """A backbone φ, another torsion, the distance between two molecules, or a slight stretch of the only one."""
+    positions = in_nanometers(structure.positions)
+    near = positions[:_NEARBY]
+    tree = cKDTree(near)
+    tight = tree.query_pairs(_TO_HYDROGEN, output_type="ndarray")
+    light = np.zeros(len(near), bool)
+    if structure.names:
+        light[:] = [name.lstrip("0123456789").startswith("H") for name in structure.names.atoms[:_NEARBY]]
+    else:  # of two atoms that close, the hydrogen is the later one
+        light[tight.max(axis=1, initial=0)] = True
+    bonds = tree.query_pairs(_TO_HEAVY_ATOM, output_type="ndarray")
+    bonds = np.vstack([bonds[~light[bonds].any(axis=1)], tight[light[tight].any(axis=1)]])
+    for atoms in chain(_backbone_torsions(structure), rotatable(bonds, light, near)):
+        return _DIHEDRAL.format(list(atoms))
+    labels, reach = components(bonds, len(near)), np.inf if box is None else 0.45 * box.diagonal().min()
+    first = int(np.argmin(light))
+    distances = np.linalg.norm(near - near[first], axis=1)
+    for other in np.flatnonzero((labels != labels[first]) & ~light & (distances < min(reach, 1.0)))[:1]:
+        start = min(max(distances[other], 0.3), reach - 0.15)
+        return _DISTANCE.format(first, other, start, start + 0.15, 8)
+    other = int(np.argmax(distances * (distances < reach)))
+    return _DISTANCE.format(first, other, 0.98 * distances[other], 1.02 * distances[other], 4)
+
+
+def _backbone_torsions(structure: Structure) -> Iterator[Any]:
+    previous: dict[str, int] = {}
+    for residue in structure.topology.residues() if structure.topology else ():
+        atoms = {atom.name: atom.index for atom in residue.atoms()}
+        if "C" in previous and {"N", "CA", "C"} <= atoms.keys() and residue.name != "PRO":
+            yield previous["C"], atoms["N"], atoms["CA"], atoms["C"]
+        previous = atoms

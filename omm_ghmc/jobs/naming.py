@@ -1,0 +1,134 @@
+"""Atoms as the user's files name them. OpenMM renames many, renumbers residues and drops segments."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from openmm import app
+
+from ..model.topology import rebuild
+
+
+@dataclass(frozen=True)
+class Names:
+    """An entry for each atom. A file leaves empty the lists that it has nothing for."""
+
+    atoms: tuple[str, ...]
+    residues: tuple[str, ...]
+    numbers: tuple[str, ...] = ()
+    segments: tuple[str, ...] = ()
+    chains: tuple[tuple[int, str], ...] = ()  # index and letter
+
+
+def names_in_topology(topology: app.Topology) -> Names:
+    atoms = list(topology.atoms())
+    return Names(
+        tuple(atom.name for atom in atoms),
+        tuple(atom.residue.name for atom in atoms),
+        tuple(str(atom.residue.id) for atom in atoms),
+        chains=tuple((atom.residue.chain.index, str(atom.residue.chain.id)) for atom in atoms),
+    )
+
+
+def _respelled(topology: app.Topology, rows: list[tuple[str, str, str]]) -> Names:
+    """With the atom name, residue name and segment of each row, if the rows are the atoms that OpenMM kept."""
+    names = names_in_topology(topology)
+    if len(rows) != len(names.atoms):
+        return names
+    atoms, residues, segments = zip(*rows, strict=True)
+    return replace(names, atoms=atoms, residues=residues, segments=segments if any(segments) else ())
+
+
+def names_in_pdb(text: str, topology: app.Topology) -> Names:
+    rows, seen, residue = [], set[str](), ""
+    for line in re.findall(r"(?m)^(?:ATOM  |HETATM).*", re.split(r"(?m)^END", text)[0]):
+        if line[21:27] != residue:
+            residue, seen = line[21:27], set()
+        if line[16] == " " or line[12:16] not in seen:  # OpenMM keeps one of an atom's alternate locations
+            rows.append((line[12:16].strip(), line[17:21].strip(), line[72:76].strip()))
+        seen.add(line[12:16])
+    return _respelled(topology, rows)
+
+
+def names_in_cif(text: str, topology: app.Topology) -> Names:
+    rows: list[Any] = []
+    columns, seen = re.findall(r"(?m)^_atom_site\.(\w+)", text), set()
+    for line in re.findall(r"(?m)^(?:ATOM|HETATM)\s.*", text):
+        words = (quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line))
+        row = dict(zip(columns, words, strict=False))
+        chain, number, residue, atom = (
+            row.get(f"auth_{key}_id", row.get(f"label_{key}_id", "")) for key in ("asym", "seq", "comp", "atom")
+        )
+        key = chain, number, row.get("pdbx_PDB_ins_code"), atom
+        if row.get("label_alt_id", ".") in ".?" or key not in seen:
+            rows.append((atom, residue, ""))
+        seen.add(key)
+    return _respelled(topology, rows[: topology.getNumAtoms()])
+
+
+def names_in_gro(file: app.GromacsGroFile) -> Names:
+    return Names(tuple(file.atomNames), tuple(file.residueNames), tuple(map(str, file.residueIds)))
+
+
+def _from_columns(rows: list[Any], *columns: int) -> Names:
+    lists: list[Any] = [tuple(row[column] for row in rows) for column in columns]
+    return Names(*lists)
+
+
+def names_in_crd(text: str) -> Names | None:
+    rows = [line.split() for line in text.split("\n") if line.strip() and not line.startswith("*")][1:]
+    if any(len(row) < 9 for row in rows):
+        return None
+    return _from_columns(rows, 3, 2, 8, 7)
+
+
+def names_in_psf(text: str) -> Names:
+    header = re.search(r"(\d+)\s+!NATOM.*\n", text)
+    rows = [line.split() for line in text[header.end() :].split("\n", int(header[1]))[:-1]] if header else []
+    return _from_columns(rows, 4, 3, 2, 1)
+
+
+def names_in_prmtop(file: Any) -> Names:
+    raw = file._prmtop
+    atoms = range(raw.getNumAtoms())
+    return Names(tuple(map(raw.getAtomName, atoms)), tuple(raw.getResidueLabel(iAtom=i) for i in atoms))
+
+
+def names_in_top(file: Any) -> Names:
+    rows = [row for name, count in file._molecules for row in file._moleculeTypes[name].atoms * count]
+    return _from_columns(rows, 4, 3, 2)
+
+
+def merged(spellings: list[Names]) -> Names:
+    """Each list from the first spelling that has it."""
+    return Names(*(next(filter(None, lists), ()) for lists in zip(*(vars(n).values() for n in spellings), strict=True)))
+
+
+def named(topology: app.Topology, names: Names) -> app.Topology:
+    """The same atoms, residues and bonds under other names."""
+    chains: list[Any] = []
+    before = None
+    for residue in (residue for residue in topology.residues() if len(residue)):
+        atoms = list(residue.atoms())
+        first = atoms[0].index
+        if names.chains[first] != before:
+            before = names.chains[first]
+            chains.append([before[1], []])
+        members = [[names.atoms[atom.index], atom.element and atom.element.symbol] for atom in atoms]
+        chains[-1][1].append([names.residues[first], names.numbers[first], members, *names.segments[first : first + 1]])
+    return rebuild({"chains": chains, "bonds": [(a.index, b.index) for a, b in topology.bonds()]})
+
+
+def topology_from(names: Names, masses: list[float]) -> app.Topology:
+    """For a structure file that has names but no bonds. Elements are guessed from names and masses."""
+    topology, before = app.Topology(), None
+    chain = topology.addChain()
+    elements = {mass: app.Element.getByMass(mass) for mass in set(masses) if mass}
+    for i, mass in enumerate(masses):
+        if (here := (names.residues[i], names.numbers[i], names.segments[i : i + 1])) != before:
+            residue, before = topology.addResidue(names.residues[i], chain, names.numbers[i]), here
+        exact = mass and abs(elements[mass].mass._value - mass) < 0.02
+        guess = {"H": app.element.hydrogen, "C": app.element.carbon, "N": app.element.nitrogen, "O": app.element.oxygen}
+        element = guess.get(names.atoms[i].lstrip("0123456789")[:1]) if 0 < mass < 17.1 else None
+        topology.addAtom(names.atoms[i], element or (elements[mass] if exact else None), residue)
+    return topology

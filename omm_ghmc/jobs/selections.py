@@ -1,0 +1,155 @@
+"""mdtraj's selections, in the spelling of the user's files and in OpenMM's.
+
+`and`, `or`, `not` and brackets are evaluated here, and each condition between them by mdtraj, under every spelling.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from openmm import app
+
+from ..errors import GHMCError, suggestion
+from ..files.text import read_text
+from ..model.topology import to_mdtraj
+from .naming import Names, merged, named, names_in_topology
+
+_MAX_LENGTH, _MAX_NESTING = 10_000, 8
+_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|&&|\|\||!=|[()!]|(?:(?!&&|\|\|)[^\s()!])+""")
+_AND, _OR, _NOT = ("and", "&&"), ("or", "||"), ("not", "!")
+_JOINTS = {*_AND, *_OR, *_NOT, "(", ")", ""}
+
+
+def read_index(path: Path) -> dict[str, list[list[int]]]:
+    """GROMACS's groups, counted from 0. A name can appear several times."""
+    parts, groups = re.split(r"\[\s*(.*?)\s*\]", re.sub(";.*", "", read_text(path, lenient=True))), dict[str, Any]()
+    if parts[0].strip() or len(parts) < 3 or re.search(r"[^\d\s]", "".join(parts[2::2])):
+        raise GHMCError(f"{path} is not an index file: that has lines such as [ Protein ], each followed by numbers.")
+    for name, numbers in zip(parts[1::2], parts[2::2], strict=True):
+        groups.setdefault(name, []).append([int(number) - 1 for number in numbers.split()])
+    return groups
+
+
+class Selector:
+    """`spellings` are those of the files, the structure's first. `topology` is as OpenMM has it."""
+
+    def __init__(
+        self, topology: app.Topology | None, count: int, spellings: list[Names], groups: dict[str, list[list[int]]]
+    ) -> None:
+        self._openmm, self._count, self._groups = topology, count, groups
+        self._spellings = [*spellings, names_in_topology(topology)] if topology else []
+        self.topology = named(topology, merged(self._spellings)) if topology and spellings else topology
+
+    @cached_property
+    def _topologies(self) -> list[Any]:
+        """One for each spelling, OpenMM's last. All have the file's numbers, chains and segments."""
+        if self._openmm is None:
+            raise GHMCError("Selections need atom names. Add a structure under [system], or use indices.")
+        own = merged(self._spellings)
+        distinct = dict.fromkeys((names.atoms, names.residues) for names in self._spellings[::-1])
+        variants = (replace(own, atoms=self._yielding(atoms, own), residues=residues) for atoms, residues in distinct)
+        return [to_mdtraj(named(self._openmm, names)) for names in variants][::-1]
+
+    def _yielding(self, atoms: tuple[str, ...], own: Names) -> tuple[str, ...]:
+        """A name that the file gives to another atom of the residue means that other atom."""
+        result = list(atoms)
+        for residue in self._openmm.residues() if self._openmm and atoms != own.atoms else ():
+            indices = [atom.index for atom in residue.atoms()]
+            taken = {own.atoms[i] for i in indices}
+            for i in indices:
+                result[i] = own.atoms[i] if atoms[i] in taken else atoms[i]
+        return tuple(result)
+
+    def point(self, point: Any) -> Any:
+        """Indices pass through, and text is a selection."""
+        if not isinstance(point, str):
+            return point
+        tokens = _TOKEN.findall(point[: _MAX_LENGTH + 1])
+        nesting = np.cumsum([(token == "(") - (token == ")") for token in tokens]).max(initial=0)
+        if len(point) > _MAX_LENGTH or nesting > _MAX_NESTING:
+            raise GHMCError(
+                f"A selection may have {_MAX_LENGTH:,} characters and {_MAX_NESTING} levels of brackets at most. "
+                "List the indices instead."
+            )
+        rest = ["", *tokens[::-1]]
+        try:
+            atoms = np.flatnonzero(self._either(rest)).tolist()
+            if rest[-1]:
+                raise ValueError(f"it cannot go on with '{rest[-1]}'")
+        except GHMCError:
+            raise
+        except Exception as error:  # mdtraj's parser raises all kinds
+            reason = (str(error) or type(error).__name__).splitlines()[0][:120]
+            raise GHMCError(
+                f"{point[:200]!r} is not an mdtraj selection such as 'resSeq 2 and name CA': {reason}"
+            ) from None
+        if not atoms:
+            raise GHMCError(f"The selection {point!r} matches no atom. {' '.join(self._what_there_is())}")
+        return atoms
+
+    def _what_there_is(self) -> Iterator[str]:
+        names = merged(self._spellings or [Names((), ())])
+        yield "Names are case-sensitive."
+        for kind, values in (("Residues", names.residues), ("Segments", names.segments)):
+            if values:
+                yield f"{kind}: {', '.join(list(dict.fromkeys(values))[:25])}."
+        if names.numbers:
+            yield f"resSeq starts at {names.numbers[0]}, and resid at 0."
+
+    def _either(self, rest: list[str]) -> Any:
+        chosen = self._both(rest)
+        while rest[-1] in _OR and rest.pop():
+            chosen = chosen | self._both(rest)
+        return chosen
+
+    def _both(self, rest: list[str]) -> Any:
+        chosen = self._single(rest)
+        while rest[-1] in _AND and rest.pop():
+            chosen = chosen & self._single(rest)
+        return chosen
+
+    def _single(self, rest: list[str]) -> Any:
+        negated = False
+        while rest[-1] in _NOT and rest.pop():
+            negated = not negated
+        if rest[-1] == "(" and rest.pop():
+            chosen = self._either(rest)
+            if rest[-1] != ")":
+                raise ValueError("a bracket is not closed")
+            rest.pop()
+            return chosen ^ negated
+        words = []
+        while rest[-1] not in _JOINTS:
+            words.append(rest.pop())
+        if not words:
+            raise ValueError(f"a condition is missing before {repr(rest[-1]) if rest[-1] else 'the end'}")
+        return self._condition(words) ^ negated
+
+    def _condition(self, words: list[str]) -> Any:
+        values = [word.strip("'\"") for word in words[1:]]
+        if words[0] == "group" and values:
+            return self._mask(self._group(" ".join(values)))
+        if words[0] == "chain" and values:
+            return np.array([atom.residue.chain.chain_id in values for atom in self._topologies[0].atoms])
+        text = " ".join(words)
+        topologies = self._topologies if re.search(r"\b(name|resname|resn)\b", text) else self._topologies[-1:]
+        masks = [self._mask(topology.select(text)) for topology in topologies]
+        return np.all(masks, axis=0) if {"!=", "ne"} & set(words) else np.any(masks, axis=0)
+
+    def _mask(self, atoms: Any) -> Any:
+        return np.isin(np.arange(self._count), atoms)
+
+    def _group(self, name: str) -> list[int]:
+        if name not in self._groups:
+            hint = suggestion(name, self._groups) if self._groups else 'Add index = "index.ndx" under [system].'
+            raise GHMCError(f"There is no group '{name}'. {hint}")
+        first, *others = self._groups[name]
+        if any(other != first for other in others):
+            raise GHMCError(f"The index file has different groups that are named '{name}'. Rename one.")
+        if not all(0 <= atom < self._count for atom in first):
+            raise GHMCError(f"The group '{name}' lists atoms outside 1 to {self._count}. Is it the right index file?")
+        return first

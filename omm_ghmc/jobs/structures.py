@@ -1,0 +1,154 @@
+"""Structure files, and files that hold only a box."""
+
+import io
+import json
+import re
+import struct
+import tempfile
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import app, unit
+from openmm.app.internal.unitcell import computePeriodicBoxVectors, reducePeriodicBoxVectors
+
+from ..errors import GHMCError
+from ..files.text import read_text
+from ..model.states import box_of
+from ..units import Array
+from .naming import Names, names_in_cif, names_in_crd, names_in_gro, names_in_pdb
+
+_PLACEHOLDER_BOX = 0.11  # nm; files without a box often carry a cube of 1 Å
+
+
+@dataclass
+class Structure:
+    """`topology` has OpenMM's names, and `names` the file's own."""
+
+    positions: Any
+    topology: app.Topology | None = None
+    box: Any = None
+    names: Names | None = None
+
+
+@contextmanager
+def reading(what: object, remedy: str = "") -> Iterator[None]:
+    """OpenMM's readers raise all kinds of exception, bare ones too."""
+    try:
+        yield
+    except GHMCError:
+        raise
+    except Exception as error:
+        reason = f"it has no entry for {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
+        raise GHMCError(f"OpenMM cannot use {what}: {reason}{f'. {remedy}' * bool(remedy)}") from None
+
+
+def locate(folder: Path, name: str) -> Path:
+    """A path of a job file, which may have been typed on another operating system."""
+    spellings = (unicodedata.normalize(form, name.strip().replace("\\", "/")) for form in ("NFC", "NFD"))
+    paths = [folder / Path(spelling).expanduser() for spelling in (name, *spellings)]
+    return next((path for path in paths if path.exists()), paths[0])
+
+
+def kind_of(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def write_clean(source: Path, copy: Path) -> None:
+    copy.write_text(read_text(source, lenient=True), encoding="ascii", errors="replace")
+
+
+@contextmanager
+def clean_copy(path: Path) -> Iterator[str]:
+    """Some readers take only a path, and only plain text."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / f"copy{kind_of(path)}"
+        write_clean(path, copy)
+        yield str(copy)
+
+
+def read_structure(path: Path) -> Structure:
+    kind, text = kind_of(path), read_text(path, lenient=True)
+    with reading(path):
+        if kind == ".coor" and (positions := _namd_positions(path.read_bytes())) is not None:
+            return Structure(positions)
+        if kind in (".pdb", ".ent", ".coor", ".cif", ".mmcif", ".pdbx"):
+            if not re.search(r"^(ATOM|HETATM|_atom_site)", text, re.MULTILINE):
+                raise GHMCError(f"{path} holds no atoms. Is it the right file?")
+            pdb = kind in (".pdb", ".ent", ".coor")
+            file = (app.PDBFile if pdb else app.PDBxFile)(io.StringIO(text))
+            names = (names_in_pdb if pdb else names_in_cif)(text, file.topology)
+            return Structure(file.getPositions(True), file.topology, file.topology.getPeriodicBoxVectors(), names)
+        if text.startswith("CDF"):
+            file = app.AmberInpcrdFile(str(path))
+            return Structure(file.positions, None, file.boxVectors)
+        with clean_copy(path) as copy:
+            if kind == ".gro":
+                file = app.GromacsGroFile(copy)
+                return Structure(file.positions, None, file.getPeriodicBoxVectors(), names_in_gro(file))
+            if kind in (".crd", ".cor") and text.startswith("*"):
+                return Structure(app.CharmmCrdFile(copy).positions, names=names_in_crd(text))
+            if kind in (".inpcrd", ".rst7", ".rst", ".restrt", ".crd"):
+                file = app.AmberInpcrdFile(copy)
+                return Structure(file.positions, None, file.boxVectors)
+    raise GHMCError(f"{path} is not a known kind of structure. Use .pdb, .cif, .gro, .inpcrd, .rst7, .crd or .coor.")
+
+
+def _namd_positions(content: bytes) -> Array | None:
+    """The number of atoms, then their positions in Å, in either byte order."""
+    for order in "<>":
+        if len(content) > 4 and len(content) == 4 + 24 * struct.unpack(f"{order}i", content[:4])[0]:
+            return np.frombuffer(content, f"{order}f8", offset=4).reshape(-1, 3) / 10
+    return None
+
+
+def read_xml(path: Path, kind: type) -> Any:
+    with reading(path):
+        result = openmm.XmlSerializer.deserialize(re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path)))
+    if not isinstance(result, kind):
+        raise GHMCError(f"{path} holds a {type(result).__name__}, but a {kind.__name__} is needed there.")
+    return result
+
+
+def real_box(vectors: Any) -> Any:
+    return None if vectors is None or box_of(vectors).diagonal().min() < _PLACEHOLDER_BOX else vectors
+
+
+def box_from_cell(lengths: Any, angles: Any) -> Any:
+    """From nm and radians."""
+    cosines = np.cos(angles)
+    if min(lengths) <= 0 or not 1 - cosines @ cosines + 2 * cosines.prod() > 1e-6:
+        raise GHMCError("Those lengths and angles make no box. Lengths must be positive, and the cell not flat.")
+    return computePeriodicBoxVectors(*map(float, lengths), *map(float, angles))
+
+
+def read_box(path: Path) -> tuple[Any, Array]:
+    """From NAMD's .xsc, or CHARMM-GUI's sysinfo.dat or .str. Also the rotation that brings positions into its frame."""
+    text = read_text(path, lenient=True)
+    try:
+        if kind_of(path) in (".xsc", ".xst"):
+            last = [line for line in text.split("\n") if line.strip() and not line.startswith("#")][-1]
+            vectors = np.array(last.split()[1:10], dtype=float).reshape(3, 3) / 10
+            rotation, upper = np.linalg.qr(vectors.T)
+            rotation *= np.sign(upper.diagonal())
+            if not np.linalg.det(rotation) > 0:
+                raise ValueError("its three vectors make no right-handed box")
+            return reducePeriodicBoxVectors(np.tril(vectors @ rotation).tolist()), rotation
+        if text.lstrip().startswith("{"):
+            cell = json.loads(text)["dimensions"]
+        else:
+            given = dict(re.findall(r"(?m)^\s*(?:SET\s+)?(?:BOXL)?(\w+)\s*=\s*([0-9.]+)", text.upper()))
+            cell = [float(given[a] if a in given else given[b]) for a, b in zip("ABC", "XYZ", strict=True)]
+            cell += [float(given.get(name, 90)) for name in ("ALPHA", "BETA", "GAMMA")]
+        return box_from_cell(np.array(cell[:3]) / 10, np.radians(cell[3:6])), np.eye(3)
+    except (ValueError, KeyError, IndexError, TypeError) as error:
+        raise GHMCError(f"{path} holds no box ({error}). Name an .xsc or sysinfo.dat, or give the lengths.") from None
+
+
+def in_nanometers(positions: Any) -> Array:
+    return np.array(positions.value_in_unit(unit.nanometer) if unit.is_quantity(positions) else positions, dtype=float)

@@ -1,0 +1,112 @@
+"""Amber's, GROMACS's and CHARMM's topologies, through OpenMM's own readers."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from openmm import app
+
+from ..errors import GHMCError, warn
+from ..files.text import read_text
+from .naming import Names, names_in_prmtop, names_in_psf, names_in_top
+from .schema import SystemSection
+from .structures import clean_copy, kind_of, locate, reading, write_clean
+
+AMBER, GROMACS, CHARMM = (".prmtop", ".parm7"), (".top",), (".psf",)
+SERIALISED_ROUTE = (
+    "If OpenMM's own reader cannot build this force field, build the System in a script (for Martini, with "
+    'martini_openmm), save it with XmlSerializer, and give system = "system.xml" in place of topology.'
+)
+_PARAMETER_FILE = r"[^\s'\"]+\.(?:rtf|prm|par|str|inp|top)"
+
+
+def read_topology(section: SystemSection, folder: Path, box: Any) -> tuple[Any, list[Any], Names]:
+    """An object with a topology and createSystem, that method's first arguments, and the file's own names."""
+    path = locate(folder, section.topology or "")
+    text = read_text(path, lenient=True)
+    amber = kind_of(path) in AMBER or text.startswith("%VERSION")
+    if section.forcefield and kind_of(path) not in CHARMM:
+        raise GHMCError(f"{path.name} has its own parameters, so forcefield would do nothing. Remove it.")
+    if section.defines and (amber or kind_of(path) not in GROMACS):
+        raise GHMCError("defines is only for a GROMACS topology. Remove it.")
+    with clean_copy(path) as copy:
+        if amber:
+            file = app.AmberPrmtopFile(copy, periodicBoxVectors=box)
+            return file, [], names_in_prmtop(file)
+        if kind_of(path) in GROMACS:
+            with reading(path, SERIALISED_ROUTE):
+                file = _read_gromacs(section, folder, path, Path(copy), box)
+            return file, [], names_in_top(file)
+        if kind_of(path) in CHARMM:
+            parameters = _charmm_parameters([locate(folder, name) for name in section.forcefield])
+            return app.CharmmPsfFile(copy, periodicBoxVectors=box), [parameters], names_in_psf(text)
+    raise GHMCError(f"{path} is not a known kind of topology. Use .prmtop, .parm7, .top or .psf.")
+
+
+def _read_gromacs(section: SystemSection, folder: Path, path: Path, copy: Path, box: Any) -> app.GromacsTopFile:
+    shared = [locate(folder, section.include_directory)] if section.include_directory else []
+    copies: dict[Path, Path] = {}
+    _copy_includes(copy, path.parent, [path.parent, *shared], copies)
+    if any(re.search(r"(?i)#include.*martini", read_text(source, lenient=True)) for source in (path, *copies)):
+        raise GHMCError(
+            f"{path.name} uses the Martini force field, whose potentials and dielectric constant OpenMM's reader does "
+            f"not reproduce. {SERIALISED_ROUTE}"
+        )
+    given = section.defines
+    pairs = (
+        given.items() if isinstance(given, dict) else (item.removeprefix("-D").partition("=")[::2] for item in given)
+    )
+    defines = {name: str(value) for name, value in pairs if value is not False}
+    if any(name.startswith("POSRES") for name in defines):
+        warn("OpenMM's reader leaves out [ position_restraints ], whatever is defined. Use [[restraint]] or frozen.")
+    try:
+        return app.GromacsTopFile(str(copy), box, includeDir=str(shared[0]) if shared else None, defines=defines)
+    except ValueError as error:
+        if "#include" not in str(error):
+            raise
+        raise GHMCError(f"{path}: {error}. Put it beside the topology, or set include_directory.") from None
+
+
+def _copy_includes(copy: Path, home: Path, others: list[Path], copies: dict[Path, Path]) -> None:
+    """Point the copy of a file at clean copies of those that it includes, found as GROMACS finds them."""
+
+    def redirected(match: re.Match[str]) -> str:
+        source = next(
+            (path.resolve() for path in (locate(f, match[1]) for f in (home, *others)) if path.is_file()), None
+        )
+        if source is None:
+            return match[0]
+        if source not in copies:
+            copies[source] = copy.with_name(f"{len(copies)}.itp")
+            write_clean(source, copies[source])
+            _copy_includes(copies[source], source.parent, others, copies)
+        return f'#include "{copies[source].name}"'
+
+    copy.write_text(re.sub(r'#include\s+["<]([^">]+)[">]', redirected, copy.read_text()))
+
+
+def _charmm_parameters(paths: list[Path]) -> app.CharmmParameterSet:
+    if not paths:
+        raise GHMCError('A .psf topology needs its parameter files, such as forcefield = ["top.rtf", "par.prm"].')
+    with tempfile.TemporaryDirectory() as folder:
+        copies = []
+        for i, path in enumerate(source for given in paths for source in _listed_files(given, ())):
+            copies.append(Path(folder) / f"{i}-{path.name.lower().removesuffix('.gz')}")
+            write_clean(path, copies[-1])
+        return app.CharmmParameterSet(*map(str, copies))
+
+
+def _listed_files(path: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """The file itself, or those that it lists: one to a line, or in CHARMM's open and stream commands."""
+    text = re.sub(r"(?m)!.*|^\*.*", "", read_text(path, lenient=True)) if kind_of(path) == ".str" else ""
+    listed = re.findall(rf"(?im)^\s*(?:open\s+.*\sname\s+|stream\s+)?['\"]?({_PARAMETER_FILE})['\"]?\s*$", text)
+    if not listed or re.search(r"(?im)^\s*(MASS|BONDS?|NONB\w*|NBFIX|RESI)\b", text):
+        yield path
+        return
+    for source in (locate(path.parent, name) for name in listed):
+        if not source.is_file():
+            raise GHMCError(f"{path} lists {source}, which does not exist. Keep the toppar folder where it was.")
+        if source.resolve() not in above:
+            yield from _listed_files(source, (*above, path.resolve()))
