@@ -4,10 +4,11 @@ from .analysis.frames import compute_coordinate, load_trajectory
 from .analysis.logs import profile_from_logs
 from .analysis.reporter import ConstraintReporter
 from .analysis.results import load_profile
-from .campaign.integration import thermodynamic_integration
+from .campaign.integration import slow_growth, thermodynamic_integration
 from .coordinates.force import ForceCoordinate
 from .coordinates.function import FunctionCoordinate
 from .coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
+from .coordinates.restraint import Restraint
 from .errors import GHMCError, GHMCWarning
 from .free_energy.profile import Profile
 from .integrator.integrator import GHMCIntegrator
@@ -28,10 +29,12 @@ __all__ = [
     "GHMCSimulation",
     "GHMCWarning",
     "Profile",
+    "Restraint",
     "Statistics",
     "compute_coordinate",
     "load_profile",
     "load_trajectory",
     "profile_from_logs",
+    "slow_growth",
     "thermodynamic_integration",
 ]

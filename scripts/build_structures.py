@@ -34,6 +34,18 @@ ALANINE_DIPEPTIDE = [
     ("NME", "H2", (18, 16, 14), 0.109, 109.5, 180),
     ("NME", "H3", (18, 16, 14), 0.109, 109.5, -60),
 ]
+VALINE_DIPEPTIDE = [
+    *(("VAL" if residue == "ALA" else residue, *rest) for residue, *rest in ALANINE_DIPEPTIDE[:11]),
+    ("VAL", "HB", (10, 8, 6), 0.109, 109.5, 60),
+    ("VAL", "CG1", (10, 8, 6), 0.153, 111, 180),
+    *(("VAL", f"HG1{k + 1}", (12, 10, 8), 0.109, 109.5, 60 + 120 * k) for k in range(3)),
+    ("VAL", "CG2", (10, 8, 6), 0.153, 111, -60),
+    *(("VAL", f"HG2{k + 1}", (16, 10, 8), 0.109, 109.5, 60 + 120 * k) for k in range(3)),
+    *(
+        ("VAL" if residue == "ALA" else residue, name, tuple(i + 6 * (i > 13) for i in anchors), *rest)
+        for residue, name, anchors, *rest in ALANINE_DIPEPTIDE[14:]
+    ),
+]
 BUTANE = [
     ("BUT", "C1", (), 0, 0, 0),
     ("BUT", "C2", (0,), 0.154, 0, 0),

@@ -1,28 +1,33 @@
 """Systems and helpers that the scripts share."""
 
+import json
+import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import openmm
 from openmm import app, unit
+from scipy.special import logsumexp
 
-from omm_ghmc import Dihedral
+from omm_ghmc import Dihedral, Profile
 
 ROOT = Path(__file__).resolve().parent.parent
 SYSTEMS = ROOT / "systems"
-RESULTS = ROOT / "results"
+RESULTS = Path(os.environ.get("OMM_GHMC_RESULTS", ROOT / "results"))
 OPENMM_DATA = Path(app.__file__).parent / "data"
 PHI, PSI = Dihedral(4, 6, 8, 14, name="phi"), Dihedral(6, 8, 14, 16, name="psi")
 CIRCLE = np.arange(-180, 180, 15) * unit.degrees
 KT = (unit.MOLAR_GAS_CONSTANT_R * 300 * unit.kelvin).value_in_unit(unit.kilojoule_per_mole)
 
 
-def alanine(solvated: bool = False) -> tuple[app.Topology, openmm.System, unit.Quantity]:
+def alanine(solvated: bool = False, side: float = 2.9) -> tuple[app.Topology, openmm.System, unit.Quantity]:
     pdb = app.PDBFile(str(SYSTEMS / "alanine-dipeptide/alanine-dipeptide.pdb"))
     forcefield = app.ForceField("amber14-all.xml", "amber14/tip3p.xml")
     modeller = app.Modeller(pdb.topology, pdb.positions)
     if solvated:
-        modeller.addSolvent(forcefield, boxSize=openmm.Vec3(2.9, 2.9, 2.9))
+        modeller.addSolvent(forcefield, boxSize=openmm.Vec3(side, side, side))
     system = forcefield.createSystem(modeller.topology, app.PME if solvated else app.NoCutoff, 0.9, app.HBonds)
     return modeller.topology, system, modeller.positions
 
@@ -60,3 +65,56 @@ def reference(path: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def rms(a: np.ndarray, b: np.ndarray) -> float:
     """With the constant offset removed."""
     return float(np.std(a - b))
+
+
+def kept(name: str, compute: Callable[[], object]) -> Any:
+    """A long run of a peer or a reference, computed once. Delete results/kept to repeat them."""
+    path = RESULTS / "kept" / f"{name}.json"
+    if not path.exists():
+        text = json.dumps(compute(), default=lambda array: array.tolist())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    return json.loads(path.read_text())
+
+
+def langevin(
+    system: openmm.System,
+    positions: object,
+    timestep: float,
+    seed: int,
+    platform: str,
+    friction: float = 1,
+    kelvin: float = 300,
+) -> openmm.Context:
+    integrator = openmm.LangevinMiddleIntegrator(kelvin, friction, timestep)
+    integrator.setRandomNumberSeed(seed + 1)
+    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName(platform))
+    context.setPositions(positions)
+    context.setVelocitiesToTemperature(kelvin, seed + 1)
+    return context
+
+
+def positions_in(context: openmm.Context) -> np.ndarray:
+    return context.getState(positions=True).getPositions(asNumpy=True)._value
+
+
+def torsions(frames: np.ndarray) -> np.ndarray:
+    """Of four atoms in each frame."""
+    a, b, c = np.diff(frames, axis=1).swapaxes(0, 1)
+    return np.arctan2(np.linalg.norm(b, axis=1) * (a * np.cross(b, c)).sum(1), (np.cross(a, b) * np.cross(b, c)).sum(1))
+
+
+def mbar_weights(reduced: np.ndarray) -> np.ndarray:
+    """Of each sample in the state of zero energy, from [state, sample] energies with as many samples from each."""
+    import pymbar
+
+    counts = np.full(len(reduced), reduced.shape[1] // len(reduced))
+    logarithms = -logsumexp(pymbar.MBAR(reduced, counts, solver_protocol="robust").f_k[:, None] - reduced, axis=0)
+    return np.exp(logarithms - logarithms.max())
+
+
+def covered(profile: Profile, truth: np.ndarray, truth_error: np.ndarray | float = 0.0) -> np.ndarray:
+    """For each window but the minimum, whether two standard errors reach the truth."""
+    lowest = profile.free_energy.argmin()
+    gaps = np.abs(profile.free_energy - (truth - truth[lowest]))
+    return np.delete(gaps <= 2 * np.hypot(profile.error, truth_error), lowest)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import openmm
-from common import CIRCLE, KT, PHI, alanine, reference, rms
+from common import CIRCLE, KT, PHI, alanine, langevin, mbar_weights, positions_in, reference, rms, torsions
 from openmm import unit
 from scipy.interpolate import CubicSpline
 
@@ -27,28 +27,22 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
 
 def umbrella_error(timestep: float, seed: int) -> float:
     """One sweep through 24 windows, each starting from the last, with its first 5% dropped."""
-    import pymbar
-
     _, system, positions = alanine()
     bias = openmm.CustomTorsionForce(f"{_SPRING / 2}*min(d, 2*{np.pi} - d)^2; d = abs(theta - centre)")
     bias.addGlobalParameter("centre", 0)
     bias.addTorsion(4, 6, 8, 14)
     system.addForce(bias)
-    integrator = openmm.LangevinMiddleIntegrator(300, _FRICTION, timestep)
-    integrator.setRandomNumberSeed(seed + 1)
-    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
-    context.setPositions(positions)
+    context = langevin(system, positions, timestep, seed, "Reference", _FRICTION)
+    integrator = context.getIntegrator()
     centres, frames = np.roll(CENTRES, -7), []
     for centre in centres:
         context.setParameter("centre", centre)
         integrator.step(STEPS // 20)
         for _ in range(STEPS // _INTERVAL):
             integrator.step(_INTERVAL)
-            frames.append(context.getState(positions=True).getPositions(asNumpy=True)._value[[4, 6, 8, 14]])
-    a, b, c = np.diff(frames, axis=1).swapaxes(0, 1)
-    phi = np.arctan2(np.linalg.norm(b, axis=1) * (a * np.cross(b, c)).sum(1), (np.cross(a, b) * np.cross(b, c)).sum(1))
-    reduced, counts = _SPRING / (2 * KT) * wrapped(phi - centres[:, None]) ** 2, np.full(24, STEPS // _INTERVAL)
-    weights = 1 / (counts @ np.exp(pymbar.MBAR(reduced, counts, solver_protocol="robust").f_k[:, None] - reduced))
+            frames.append(positions_in(context)[[4, 6, 8, 14]])
+    phi = torsions(np.array(frames))
+    weights = mbar_weights(_SPRING / (2 * KT) * wrapped(phi - centres[:, None]) ** 2)
     estimate = -KT * np.log((np.abs(wrapped(phi - CENTRES[:, None])) < _BIN / 2) @ weights)
     # The reference is binned in the same way, so that the histogram's smoothing is not held against it.
     knots = np.radians(np.arange(-180, 181, 5))

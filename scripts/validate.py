@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import openmm
-from common import CIRCLE, KT, PHI, PSI, RESULTS, SYSTEMS, alanine, butane, butane_torsion, reference, rms
+from common import CIRCLE, KT, PHI, PSI, RESULTS, SYSTEMS, alanine, butane, butane_torsion, covered, reference, rms
 from openmm import app, unit
 
 from omm_ghmc import Angle, Dihedral, Profile, load_profile, thermodynamic_integration
@@ -32,13 +32,6 @@ def compare(profile: Profile, path: str) -> None:
 
 def describe(profile: Profile) -> None:
     print(f"  acceptance {profile.statistics.acceptance:.0%}; warnings: {profile.warnings}")
-
-
-def covered(profile: Profile, truth: np.ndarray, truth_error: np.ndarray | float = 0.0) -> np.ndarray:
-    """For each window but the minimum, whether two standard errors reach the truth."""
-    lowest = profile.free_energy.argmin()
-    gaps = np.abs(profile.free_energy - (truth - truth[lowest]))
-    return np.delete(gaps <= 2 * np.hypot(profile.error, truth_error), lowest)
 
 
 def phi(workers: int, engine: str = "driver") -> None:

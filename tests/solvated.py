@@ -88,7 +88,8 @@ def gromacs(folder):
     (folder / "ff/forcefield.itp").write_text('[ defaults ]\n1 2 yes 0.5 0.8333\n#include "types.itp"\n')
     (folder / "ff/types.itp").write_text(
         "[ atomtypes ]\nOW 8 16 0.0 A 0.315 0.636\nHW 1 1.008 0.0 A 0 0\nCl 17 35.45 0.0 A 0.44 0.42\n"
-        '#ifdef BIG\nNa 11 22.99 0.0 A 0.333 0.012\n#else\nNa 11 22.99 0.0 A 0.244 0.366\n#endif\n#include "water.itp"\n'
+        "#ifdef BIG\nNa 11 22.99 0.0 A 0.333 0.012\n#else\nNa 11 22.99 0.0 A 0.244 0.366\n#endif\n"
+        '#include "water.itp"\n'
     )
     (folder / "water.itp").write_text(
         "[ moleculetype ]\nSOL 2\n[ atoms ]\n1 OW 1 SOL OW 1 -0.834 16\n2 HW 1 SOL HW1 1 0.417 1.008\n"

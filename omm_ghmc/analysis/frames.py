@@ -40,6 +40,8 @@ def load_trajectory(
     wanted = None if window is None else tuple(units.integer(i, "window") for i in np.atleast_1d(window).tolist())
     if wanted is not None and not (len(wanted) == heights.ndim and np.less(wanted, heights.shape).all()):
         raise GHMCError(f"There is no window {window}: the profile's windows have the shape {heights.shape}.")
+    if manifest.path:
+        raise GHMCError("Slow growth saves no frames: its pulls are not in equilibrium. Use thermodynamic_integration.")
     if not manifest.options.trajectory_interval:
         raise GHMCError("This run saved no frames: its trajectory_interval is 0.")
     parts = {}

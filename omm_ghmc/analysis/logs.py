@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +18,11 @@ from ..free_energy.diagnostics import BIASED
 from ..free_energy.estimates import Series
 from ..free_energy.grid import SAME
 from ..free_energy.profile import Profile
-from ..sampling.statistics import Statistics
+from ..sampling.statistics import OF_PROPOSALS, Statistics
 from ..units import Array, wrap
 from .reporter import FORMAT_VERSION, PREFIX
 
-_COUNTS = len(fields(Statistics))
+_COUNTS = len(OF_PROPOSALS)
 
 
 def profile_from_logs(files: Iterable[str | os.PathLike[str]], *, discard: float = 0.0) -> Profile:
@@ -43,14 +42,18 @@ def profile_from_logs(files: Iterable[str | os.PathLike[str]], *, discard: float
         raise GHMCError(f"{paths[0]} holds {len(labels)} coordinates, but a Profile has one or two.")
     windows: list[Window] = []
     for path, (about, rows) in zip(paths, logs, strict=True):
-        for key in ("temperature", "coordinates"):
-            if about[key] != first[key]:
-                raise GHMCError(f"{path} has {key} {about[key]}, but {paths[0]} has {first[key]}. Leave one out.")
+        for key in ("temperature", "coordinates", "restraints"):
+            if about.get(key) != first.get(key):
+                raise GHMCError(
+                    f"{path} has {key} {about.get(key)}, but {paths[0]} has {first.get(key)}. Leave one out."
+                )
         all_targets = rows[:, 2 : 2 + len(labels)]
         for targets in np.unique(all_targets, axis=0):
             own = _without_repeats(rows[(all_targets == targets).all(axis=1)])
             _walkers_at(windows, labels, targets).append(_series(own[int(discard * len(own)) :], len(labels)))
-    return assemble(labels, windows, first["temperature"], [BIASED] * any(about["biased"] for about, _ in logs))._warn()
+    profile = assemble(labels, windows, first["temperature"], [BIASED] * any(about["biased"] for about, _ in logs))
+    profile.conditions = first.get("restraints", [])
+    return profile._warn()
 
 
 def _walkers_at(windows: list[Window], labels: list[Label], targets: Array) -> list[Series]:

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import io
-from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..free_energy.grid import Axis
+from ..free_energy.binding import binding_free_energy
+from ..free_energy.culprits import BINS, Record, Watched
+from ..free_energy.drawing import band, chart, draw, places, plain, title
 from ..free_energy.profile import Profile
-from ..free_energy.quadrature import spline
-from ..sampling.statistics import Statistics
+from ..free_energy.showing import Shown
+from ..sampling.statistics import OF_PROPOSALS
 from ..units import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_ENERGY = "F (kJ/mol)"
 
 
 def png(figure: Figure) -> bytes:
@@ -33,111 +32,107 @@ def _figure(panels: int = 1) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, panels, squeeze=False)[0]
 
 
-def _plain(text: str) -> str:
-    """matplotlib would typeset what stands between dollar signs."""
-    return text.replace("$", r"\$")
-
-
-def _title(axis: Axis) -> str:
-    symbol = axis.label.shown_unit[1]
-    return _plain(f"{axis.label.name} ({symbol})" if symbol else axis.label.name)
-
-
-def _shown(axis: Axis) -> Array:
-    return axis.values * axis.label.shown_unit[0]
-
-
-def _fine(axis: Axis) -> tuple[Array, Array]:
-    """Closely spaced points as people read them, and the matrix that interpolates to them."""
-    points = np.linspace(axis.knots[0], axis.knots[-1], 240)
-    return points * axis.label.shown_unit[0], spline(axis)(points)
-
-
-def _band(panel: Any, axis: Axis, values: Array, errors: Array, label: str) -> None:
-    (dots,) = panel.plot(_shown(axis), values, "o", markersize=3.5, label=label)
-    if len(axis) > 1:
-        x, matrix = _fine(axis)
-        curve, width = matrix @ values, 2 * np.abs(matrix @ errors)
-        panel.plot(x, curve, color=dots.get_color(), linewidth=1.2)
-        panel.fill_between(x, curve - width, curve + width, color=dots.get_color(), alpha=0.25, linewidth=0)
-    panel.set_xlabel(_title(axis))
-
-
-def _map(figure: Figure, panel: Any, axes: list[Axis], values: Array, label: str, smooth: bool = False) -> None:
-    if smooth and min(values.shape) > 1 and np.isfinite(values).all():
-        (x, along), (y, across) = _fine(axes[0]), _fine(axes[1])
-        heights = np.maximum(along @ values @ across.T, 0).T
-        image = panel.contourf(x, y, heights, levels=20)
-        panel.contour(x, y, heights, levels=image.levels, colors="white", linewidths=0.3)
-    else:
-        image = panel.pcolormesh(_shown(axes[0]), _shown(axes[1]), values.T, shading="nearest")
-    figure.colorbar(image, ax=panel, label=label)
-    panel.set(xlabel=_title(axes[0]), ylabel=_title(axes[1]))
-
-
-def free_energy_figure(profile: Profile) -> Figure:
-    axes = profile._axes
-    figure, panels = _figure(len(axes))
-    if len(axes) > 1:
-        _map(figure, panels[0], axes, profile.free_energy, _ENERGY, smooth=True)
-        _map(figure, panels[1], axes, profile.error, "standard error (kJ/mol)")
-    else:
-        _band(panels[0], axes[0], profile.free_energy, profile.error, "F = -kT ln(density)")
-        if axes[0].label.shell_power:
-            _band(panels[0], axes[0], *profile.jacobian_corrected(), f"F + {axes[0].label.shell_term}")
-        panels[0].set_ylabel("free energy (kJ/mol)")
-        panels[0].legend(title="band: 2 standard errors")
-    if profile.warnings:
-        figure.suptitle(f"{len(profile.warnings)} warning(s): see report.html before using this", color="firebrick")
+def free_energy_figure(profile: Profile, shown: Shown) -> Figure:
+    figure, panels = _figure(len(profile._axes))
+    draw(profile, panels[0], shown)
+    if len(panels) > 1:
+        chart(panels[1], profile._axes, shown, shown.energy * profile.error, f"standard error ({shown.energy_unit})")
     return figure
 
 
-def mean_force_figure(profile: Profile) -> Figure:
-    axes = profile._axes
-    figure, panels = _figure(2)
-    labels = [_plain(f"+dF_rigid/d({a.label.name}) (kJ/mol per {a.label.symbol or 'unit'})") for a in axes]
+def mean_force_figure(profile: Profile, shown: Shown) -> Figure:
+    axes, (figure, panels) = profile._axes, _figure(2)
+    factors, symbols = zip(*(shown.forces(axis.label) for axis in axes), strict=True)
+    labels = [
+        plain(f"+dF_rigid/d({a.label.name}) ({shown.energy_unit} per {s})") for a, s in zip(axes, symbols, strict=True)
+    ]
     if len(axes) > 1:
         for k, panel in enumerate(panels):
-            _map(figure, panel, axes, profile.mean_force[..., k], labels[k])
+            chart(panel, axes, shown, factors[k] * profile.mean_force[..., k], labels[k])
     else:
-        _band(panels[0], axes[0], profile.mean_force, profile.mean_force_error, "")
-        _band(panels[1], axes[0], profile.fixman_term, profile.fixman_term_error, "")
+        band(panels[0], axes[0], shown, factors[0] * profile.mean_force, factors[0] * profile.mean_force_error)
+        band(panels[1], axes[0], shown, shown.energy * profile.fixman_term, shown.energy * profile.fixman_term_error)
         panels[0].set_ylabel(labels[0])
-        panels[1].set_ylabel("Fixman term (kJ/mol)")
+        panels[1].set_ylabel(f"Fixman term ({shown.energy_unit})")
     return figure
 
 
-def convergence_figure(history: dict[float, Profile]) -> Figure:
-    final = history[1.0]
-    figure, (left, right) = _figure(2)
-    history = {fraction: early for fraction, early in history.items() if early.error.shape == final.error.shape}
-    gaps = {fraction: early.free_energy - final.free_energy for fraction, early in history.items()}
-    gaps = {fraction: gap - np.nanmean(gap) for fraction, gap in gaps.items() if fraction < 1}
-    one = len(final._axes) == 1
-    for fraction, gap in gaps.items():
-        left.plot(_shown(final._axes[0]) if one else np.arange(gap.size), gap.ravel(), label=f"first {fraction:.0%}")
-    left.set(xlabel=_title(final._axes[0]) if one else "window", ylabel="F - final F, offset removed (kJ/mol)")
+def _along(profile: Profile, shown: Shown) -> tuple[Array, str]:
+    """Where each window is drawn, and that axis's title."""
+    axis = profile._axes[0]
+    one = len(profile._axes) == 1
+    return (places(axis, shown), title(axis, shown)) if one else (np.arange(profile.free_energy.size * 1.0), "window")
+
+
+def convergence_figure(history: dict[float, Profile], shown: Shown, bound: list[float] | None) -> Figure:
+    """How the profile, its error and one number from it changed as the samples grew."""
+    final, unit, (figure, (left, middle, right)) = history[1.0], shown.energy_unit, _figure(3)
+    history = {part: early for part, early in history.items() if early.free_energy.shape == final.free_energy.shape}
+    gaps = {part: shown.energy * (early.free_energy - final.free_energy) for part, early in history.items() if part < 1}
+    gaps, (x, name) = {part: gap - np.nanmean(gap) for part, gap in gaps.items()}, _along(final, shown)
+    for part, gap in gaps.items():
+        left.plot(x, gap.ravel(), label=f"first {part:.0%}")
+    left.set(xlabel=name, ylabel=f"F - final F, offset removed ({unit})")
     if gaps:
         left.legend()
-    right.plot(list(gaps), [np.sqrt(np.nanmean(gap**2)) for gap in gaps.values()], "o-", label="distance from final F")
-    errors = [np.sqrt(np.nanmean(early.error**2)) for early in history.values()]
-    right.plot(list(history), errors, "s-", label="estimated error")
-    right.set(xlabel="fraction of the run", ylabel="RMS (kJ/mol)", xlim=(0, 1.05), ylim=(0, None))
-    right.legend()
+    middle.plot(list(gaps), [np.sqrt(np.nanmean(gap**2)) for gap in gaps.values()], "o-", label="distance from final F")
+    errors = [shown.energy * np.sqrt(np.nanmean(early.error**2)) for early in history.values()]
+    middle.plot(list(history), errors, "s-", label="estimated error")
+    middle.set(xlabel="fraction of the samples", ylabel=f"RMS ({unit})", xlim=(0, 1.05), ylim=(0, None))
+    middle.legend()
+    rise = np.zeros(final.free_energy.size)
+    np.add.at(rise, [int(np.nanargmax(final.free_energy)), final._lowest], [1, -1])
+    values, errors = np.transpose(
+        [
+            binding_free_energy(early, bound)[:2]
+            if bound
+            else (np.nansum(rise * early.free_energy.ravel()), early._error_of(rise))
+            for early in history.values()
+        ]
+    )
+    right.errorbar(list(history), shown.energy * values, 2 * shown.energy * np.array(errors), fmt="o-", capsize=3)
+    what = "binding free energy" if bound else "highest F - lowest F"
+    right.set(xlabel="fraction of the samples", ylabel=f"{what} ({unit})", xlim=(0, 1.05))
     return figure
 
 
-def acceptance_figure(profile: Profile) -> Figure:
+def torsion_figure(profile: Profile, shown: Shown, item: Watched, records: dict[int, Record]) -> Figure:
+    figure, (left, right) = _figure(2)
+    (x, name), windows = _along(profile, shown), sorted(records)
+    bins = (np.arange(BINS) + 0.5) / BINS
+    y = 360 * bins - 180 if item.atoms else bins
+    densities = np.transpose([records[window].density for window in windows])
+    image = left.pcolormesh(x[windows], y, np.sqrt(densities), shading="nearest", cmap="Blues")
+    figure.colorbar(image, ax=left, label="square root of the weight")
+    left.set(xlabel=name, ylabel="torsion (deg)" if item.atoms else "place in its range")
+    right.plot(x[windows], [records[window].crossings for window in windows], "o-")
+    right.set(xlabel=name, ylabel="crossings between basins", yscale="symlog", ylim=(0, None))
+    figure.suptitle(plain(item.name), fontsize="medium")
+    return figure
+
+
+def work_figure(work: Array, shown: Shown) -> Figure:
     figure, (panel,) = _figure()
-    axis, windows = profile._axes[0], profile.window_statistics
-    one = len(profile._axes) == 1
-    x, bottom = _shown(axis) if one else np.arange(len(windows)), np.zeros(len(windows))
+    up, down = (shown.energy * sign * row[np.isfinite(row)] for sign, row in zip((1, -1), work, strict=True))
+    panel.hist([up, down], "auto", histtype="stepfilled", alpha=0.5, label=["upwards", "downwards, negated"])
+    panel.set(xlabel=f"work ({shown.energy_unit})", ylabel="pulls")
+    panel.legend()
+    return figure
+
+
+def acceptance_figure(profile: Profile, shown: Shown) -> Figure:
+    figure, (panel,) = _figure()
+    (x, along), windows = _along(profile, shown), profile.window_statistics
+    bottom = np.zeros(len(windows))
     width = 0.9 * np.diff(x).min() if len(x) > 1 else 1
-    for field in fields(Statistics)[1:]:
-        shares = np.array([getattr(window, field.name) / max(window.proposals, 1) for window in windows])
+    for name in OF_PROPOSALS[1:]:
+        shares = np.array([getattr(window, name) / max(window.proposals, 1) for window in windows])
         if shares.any():
-            panel.bar(x, shares, width, bottom=bottom, label=field.name)
+            if len(x) > 200:  # bars would take long to draw
+                panel.fill_between(x, bottom, bottom + shares, step="mid", label=name)
+            else:
+                panel.bar(x, shares, width, bottom=bottom, label=name)
             bottom = bottom + shares
-    panel.set(xlabel=_title(axis) if one else "window", ylabel="share of proposals")
+    panel.set(xlabel=along, ylabel="share of proposals")
     figure.legend(loc="outside right upper")
     return figure

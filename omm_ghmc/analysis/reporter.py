@@ -2,7 +2,6 @@
 
 import json
 import os
-from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..coordinates.label import Label
 from ..errors import GHMCError
 from ..integrator.integrator import GHMCIntegrator
 from ..sampling.observer import FORCES, WEIGHT
-from ..sampling.statistics import Statistics
+from ..sampling.statistics import OF_PROPOSALS, Statistics
 from ..simulation.driver import Driver
 from ..simulation.simulation import GHMCSimulation
 
@@ -63,8 +62,10 @@ class ConstraintReporter:
             "biased": driver.settings.scheme == "unadjusted",
             "meaning": _MEANING,
         }
+        if driver.additions.restraints:
+            about["restraints"] = list(map(repr, driver.additions.restraints))
         held = [f"{name}{k + 1}" for name in ("target", "value", "force") for k in range(len(coordinates))]
-        columns = ["step", "time_ps", *held, "weight", *(field.name for field in fields(Statistics))]
+        columns = ["step", "time_ps", *held, "weight", *OF_PROPOSALS]
         header = f"{PREFIX}{json.dumps(about)}\n{','.join(columns)}\n".encode()
         self._temperature = driver.settings.temperature
         with open(self._path, "a+b") as file:
@@ -87,7 +88,8 @@ class ConstraintReporter:
         values = driver.coordinates.values(driver.sampler.positions)
         time = state.getTime().value_in_unit(unit.picosecond)
         numbers = [time, *driver.targets, *values, *observation[FORCES:], observation[WEIGHT]]
-        row = [simulation.currentStep, *(f"{number:.13g}" for number in numbers), *astuple(recent or Statistics())]
+        counts = (getattr(recent or Statistics(), name) for name in OF_PROPOSALS)
+        row = [simulation.currentStep, *(f"{number:.13g}" for number in numbers), *counts]
         if statistics.proposals:  # before the first proposal, the state is not yet one of the chain
             with open(self._path, "a") as file:
                 file.write(",".join(map(str, row)) + "\n")

@@ -1,4 +1,4 @@
-"""The parameters of thermodynamic_integration."""
+"""The parameters of thermodynamic_integration and slow_growth."""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -6,14 +6,16 @@ from concurrent.futures import Executor
 from typing import Any
 
 import openmm
+from openmm import unit
 
 from .. import units
 from ..coordinates.base import Coordinate
+from ..coordinates.geometric import Dihedral
 from ..errors import GHMCError
-from ..free_energy.options import Choices
-from ..model.options import Bounded, Molecular
+from ..free_energy.windows.options import Choices
+from ..model.options import Bounded, Constrained, Molecular, Restrained
 from ..options.declaration import Declared, Option, option, redeclared
-from ..options.parsers import as_given, count
+from ..options.parsers import as_given, count, is_word
 from ..sampling.settings import Settings
 from ..units import Number, Numbers
 
@@ -30,6 +32,13 @@ def _gpus(value: Any, name: str) -> tuple[int, ...]:
     return tuple(units.integer(gpu, "A GPU's index") for gpu in (value if isinstance(value, Iterable) else [value]))
 
 
+def _bound(value: Any, name: str) -> list[float]:
+    ends = units.to_array(value, unit.nanometer, name)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise GHMCError(f"bound is a pair of lengths (low, high), not {value!r}.")
+    return ends.tolist()
+
+
 class Subject(Molecular, kw_only=False):
     positions: Option[Sequence[Any] | Numbers | openmm.State, Any] = option(
         as_given, "The start. A State brings its box and parameters. None takes those stored in `output`"
@@ -42,6 +51,7 @@ class Sampling(Settings, Choices):
     """What is computed. A job file's [sampling] table holds these."""
 
     timestep: Option[Number | str, float | None] = redeclared(Settings, "timestep", default=None)
+    jumps: Option[str | Iterable[Dihedral], str | list[list[int]]] = redeclared(Settings, "jumps", default="auto")
     steps: Option[int, int] = option(
         count(1), "Production steps per window, on average; raise it later to extend the run", example=40_000
     )
@@ -57,8 +67,10 @@ class Execution(Declared):
     executor: Option[Executor, Executor | None] = option(_executor, "Runs the windows, as Dask's does", default=None)
     gpus: Option[Sequence[int], tuple[int, ...]] = option(_gpus, "One for each local worker", default=())
     window: Option[int, int | None] = option(count(), "Run only this one of the grid, for job arrays", default=None)
-    progress: Option[ProgressCallback, ProgressCallback | None] = option(
-        as_given, "Called with the steps done and the total, as work is saved", default=None
+    progress: Option[ProgressCallback | bool, ProgressCallback | bool | None] = option(
+        as_given,
+        "Called with the steps done and the total. By default a bar in a terminal or notebook; False for none",
+        default=None,
     )
 
     def worker_count(self) -> int:
@@ -70,5 +82,27 @@ class Execution(Declared):
         return workers
 
 
-class CampaignCall(Subject, Sampling, Execution, Bounded):
+class CampaignCall(Subject, Sampling, Execution, Constrained, Restrained, Bounded):
     """The parameters of thermodynamic_integration."""
+
+    starts: Option[Any, Any] = option(
+        as_given, "Structures, States or an mdtraj trajectory; each walker starts from the nearest", default=None
+    )
+    bound: Option[Numbers, list[float] | None] = option(
+        _bound, "The range (low, high) for which the report gives a binding free energy", default=None, unit="nm"
+    )
+
+
+class GrowthCall(CampaignCall):
+    """The parameters of slow_growth."""
+
+    steps: Option[int, int] = option(count(1), "Of each pull")
+    pulls: Option[int, int] = option(count(2), "In each direction; raise it later to extend the run")
+
+    def check(self) -> None:
+        only_for_windows = {"walkers", "allocation", "trajectory_interval", "target_error", "flatten", "starts"}
+        for name in sorted(only_for_windows & self.given):
+            if not any(is_word(getattr(self, name), word) for word in ("none", "auto")):
+                raise GHMCError(f"{name} has no meaning in slow growth. Drop it, or use thermodynamic_integration.")
+        if self.window is not None and self.timestep is None:
+            raise GHMCError("All pulls need one time step, which tasks of a job array cannot agree on. Give timestep.")

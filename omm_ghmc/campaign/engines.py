@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 
-from ..free_energy.plan import Plan
-from ..free_energy.walkers import Runner
+from ..free_energy.windows.plan import Plan
+from ..free_energy.windows.walkers import Runner
 from ..integrator.helpers import integrator_obstacle
 from ..model.model import Model
-from ..simulation.equilibration import relieve
+from ..simulation.minimizer import relieve
 
 # The driver has three-stage proposals and reads the mean force along them, so each of its steps is worth about this
 # many of the integrator's (docs/performance.md).
@@ -20,10 +21,12 @@ def campaign_obstacle(plan: Plan, model: Model) -> str | None:
     """Why a campaign cannot produce its samples on GHMCIntegrator."""
     if plan.options.sampling_masses is not None:
         return "it runs only with the physical masses"
+    if plan.extras.restraints or plan.extras.flattened or plan.options.pulls:
+        return "it offers neither restraints, flattening nor slow growth"
     if plan.inputs.python_forces:
         return "it does not take a PythonForce"
     # GHMCIntegrator is given no Topology, so it knows fewer bonds.
-    return integrator_obstacle(Model(None, model.system), plan.coordinates, plan.settings)
+    return integrator_obstacle(Model(None, model.system), plan.held, plan.settings)
 
 
 def faster_engine(plan: Plan, executor: Executor | None) -> str:
@@ -35,7 +38,7 @@ def faster_engine(plan: Plan, executor: Executor | None) -> str:
 def time_engines(plan: Plan) -> tuple[float, float]:
     """Seconds per step of the driver and of the integrator."""
     settings = plan.settings.but(timestep=_TIMESTEP, steps_per_proposal=_LENGTH)
-    runner = Runner(Plan(plan.inputs, plan.coordinates, settings, plan.options))
+    runner = Runner(replace(plan, settings=settings))
     driver = runner.driver
     relieve(driver)
     driver.targets = driver.manifold.targets.tolist()

@@ -15,8 +15,9 @@ from typing import Any
 import cloudpickle
 
 from ..errors import GHMCError, warn
-from ..free_energy.plan import Inputs, Plan
-from ..free_energy.walkers import DEVICE_VARIABLE, release
+from ..free_energy.windows.plan import Inputs, Plan
+from ..free_energy.windows.tasks import release
+from ..free_energy.windows.walkers import DEVICE_VARIABLE
 from ..model.platforms import GPU_PLATFORMS, available_cores
 
 _THREAD_VARIABLES = ("OPENMM_CPU_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import openmm
@@ -12,12 +14,12 @@ from scipy.special import erfc
 from ..coordinates.base import Coordinate
 from ..coordinates.geometric import Distance, Expression
 from ..free_energy.grid import Axis
-from ..free_energy.plan import Inputs
+from ..free_energy.windows.plan import Inputs
 from ..model.checks import check_targets
 from ..model.model import Model
 from ..model.platforms import make_context
 from ..sampling.settings import Settings
-from ..simulation.driver import Driver
+from ..simulation.driver import Additions, Driver
 from ..simulation.steering import drag, project_onto_targets, shortest_way
 from ..units import Array
 
@@ -25,7 +27,9 @@ _COULOMB = 138.935458  # kJ/mol nm / e²
 _NOTICEABLE_JUMP = 0.04  # kT
 
 
-def geometry_driver(model: Model, inputs: Inputs, coordinates: list[Coordinate], settings: Settings) -> Driver:
+def geometry_driver(
+    model: Model, inputs: Inputs, coordinates: list[Coordinate], settings: Settings, additions: Additions
+) -> Driver:
     """A driver at the starting positions, on a Context with no forces."""
     bare = openmm.System()
     for _ in model.masses:
@@ -34,24 +38,28 @@ def geometry_driver(model: Model, inputs: Inputs, coordinates: list[Coordinate],
     context = make_context(bare, openmm.LangevinMiddleIntegrator(0, 0, 0.001), "Reference", {})
     context.setPositions(inputs.positions)
     model.particles.parameters.update(inputs.parameters)
-    driver = Driver(context, model, settings, coordinates, [0.0] * len(coordinates))
+    settings = settings.but(cutoff_energy="plain", sampling_hydrogen_mass=0.0)
+    driver = Driver(context, model, settings, coordinates, [0.0] * len(coordinates), additions)
     driver.load()
     return driver
 
 
-def check_reachable(driver: Driver, axes: list[Axis]) -> list[Array]:
-    """Refuse redundant constraints, and corners of the grid that no geometry has. Returns structures at them."""
+def check_reachable(driver: Driver, axes: list[Axis], further: Sequence[Any], steered: bool) -> list[Array]:
+    """Refuse redundant constraints, and corners of the grid that no geometry has. Returns structures at them.
+
+    `further` are the targets of the other held coordinates. With starts of its own, a window is not `steered` to.
+    """
     coordinates, sampler = driver.coordinates.coordinates, driver.sampler
-    for coordinate, axis in zip(coordinates, axes, strict=True):
+    for coordinate, axis in zip(coordinates, axes, strict=False):
         for value in axis.values:
             coordinate._check_target(value)
-    corners = list(itertools.product(*({axis.values[0], axis.values[-1]} for axis in axes)))
+    corners = list(itertools.product(*({axis.values[0], axis.values[-1]} for axis in axes), *([z] for z in further)))
     for corner in corners:
         check_targets(driver.model, coordinates, corner, driver.settings.kt)
     driver.settle_in_place()
     structures = [sampler.positions.copy()]
     # Following a gradient can stall on the plateaus of a general coordinate, where thermal motion would not.
-    if all(isinstance(coordinate, Expression) for coordinate in coordinates):
+    if steered and all(isinstance(coordinate, Expression) for coordinate in coordinates):
         start = sampler.snapshot()
         for corner in corners:
             driver.targets = list(corner)
@@ -65,14 +73,18 @@ def cutoff_notes(driver: Driver, axes: list[Axis]) -> list[str]:
     """The mean force cannot see a jump in the energy. Estimate those that pulling two points apart passes over."""
     model, notes = driver.model, []
     forces = [force for force in model.system.getForces() if isinstance(force, openmm.NonbondedForce)]
-    for force, (coordinate, axis) in itertools.product(forces, zip(driver.coordinates.coordinates, axes, strict=True)):
-        if isinstance(coordinate, Distance) and force.getNonbondedMethod() != force.NoCutoff:
+    for force, (coordinate, axis) in itertools.product(forces, zip(driver.coordinates.coordinates, axes, strict=False)):
+        if (
+            isinstance(coordinate, Distance)
+            and coordinate.axes == "xyz"
+            and force.getNonbondedMethod() != force.NoCutoff
+        ):
             jump = _jump(force, coordinate, axis, model, driver.sampler.positions)
             if jump > _NOTICEABLE_JUMP * driver.settings.kt:
                 notes.append(
                     f"Between {axis.label.show(axis.values[0])} and {axis.label.show(axis.values[-1])}, atoms cross "
                     f"the nonbonded cutoff, where their energy jumps by about {jump:.2g} kJ/mol. The mean force cannot "
-                    "see that, so the profile lacks it. Use a switching function (switch_distance) or a longer cutoff."
+                    "see that, so the profile lacks it. Use cutoff_energy='shifted', or a switching function."
                 )
     return notes
 

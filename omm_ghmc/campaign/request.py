@@ -1,6 +1,7 @@
 """The arguments of thermodynamic_integration, checked, with every default resolved."""
 
 import itertools
+import math
 import secrets
 from dataclasses import replace
 from importlib import metadata
@@ -14,25 +15,33 @@ from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.label import Label
 from ..errors import GHMCError
+from ..free_energy.culprits import Watched
 from ..free_energy.diagnostics import BIASED
 from ..free_energy.grid import SAME, Axis, check_window_count
-from ..free_energy.options import Options
-from ..free_energy.plan import Inputs, Plan, Window
+from ..free_energy.windows.options import Options
+from ..free_energy.windows.plan import Extras, Inputs, Plan, Window
+from ..free_energy.windows.watching import watch_list
 from ..integrator.binding import depends_on_images
 from ..model.checks import check_system
+from ..model.cutoffs import lasting_jumps
 from ..model.model import Model
+from ..model.options import Held
 from ..model.platforms import GPU_PLATFORMS, choose_platform
+from ..model.pressure import volume_modes
 from ..model.states import box_of
 from ..model.topology import describe
 from ..model.transport import pack_system
 from ..options.parsers import is_word
+from ..runs.directory import RunDirectory
 from ..runs.manifest import Manifest
 from ..sampling.settings import Settings
-from ..simulation.tuning import suited_to_size
+from ..simulation.driver import Additions, Driver
+from ..simulation.tuning import automatic_settings, suited_to_jumps
 from . import defaults
-from .call import CampaignCall
+from .call import CampaignCall, GrowthCall
 from .engines import campaign_obstacle, faster_engine
 from .preflight import check_reachable, cutoff_notes, geometry_driver
+from .starts import Start, Starts, read_starts
 
 
 def read_inputs(model: Model, topology: Any, positions: Any) -> Inputs:
@@ -73,25 +82,81 @@ def read_grid(coordinate: Any, values: Any) -> tuple[list[Coordinate], list[Axis
     return coordinates, axes
 
 
+def make_request(call: CampaignCall, directory: RunDirectory | None = None) -> "Request":
+    stored = directory.read_manifest() if directory and directory.exists else None
+    model = Model(call.topology, call.system, partnered=not stored or stored.options.conventions > 1)
+    starts = [] if call.starts is None else read_starts(call.starts, len(model.masses))
+    if directory and stored and call.positions is None:
+        inputs = read_inputs(model, call.topology, directory.inputs.positions)
+        inputs = replace(inputs, box=directory.inputs.box, parameters=directory.inputs.parameters)
+    elif starts and call.positions is None:
+        inputs = read_inputs(model, call.topology, starts[0][0])
+        inputs = inputs if starts[0][1] is None else replace(inputs, box=starts[0][1])
+    else:
+        inputs = read_inputs(model, call.topology, call.positions)
+    request = Request(call, model, inputs, stored, starts)
+    size = len(request.place_windows(replace(request.manifest, windows=[])))
+    if call.window is not None and call.window >= size:
+        raise GHMCError(f"There is no window {call.window}: the grid has {size}, numbered from 0 to {size - 1}.")
+    return request
+
+
 class Request:
     """`manifest` describes the run as if it were new, with no windows yet. `given` names what the user chose.
 
     `stored` is the run that it is to continue, if any. `extremes` are rough structures across the grid.
     """
 
-    def __init__(self, call: CampaignCall, model: Model, inputs: Inputs, stored: Manifest | None = None) -> None:
+    def __init__(
+        self, call: CampaignCall, model: Model, inputs: Inputs, stored: Manifest | None, starts: list[Start]
+    ) -> None:
         check_system(model)
         self.call, self.model, self.inputs, self.stored = call, model, inputs, stored
         self.given = {name for name in call.given if not is_word(getattr(call, name), "auto")}
         self.coordinates, self.axes = read_grid(call.coordinate, call.values)
+        self._check_method()
         settings = self._checked_settings()
-        self.driver = geometry_driver(model, inputs, self.coordinates, settings)
-        start_values = self.driver.coordinates.values(self.driver.sampler.positions).tolist()
-        self.extremes = check_reachable(self.driver, self.axes)
-        options = self._placed(call.part(Options), settings)
+        self.volume_modes = volume_modes(model, settings, inputs.parameters)
+        self.driver, self.extras = self._at_the_start(settings)
+        start_values = self.driver.coordinates.values(self.driver.sampler.positions)[: len(self.axes)].tolist()
+        self.starts = Starts(starts, self.driver, self.axes, bool(self.volume_modes)) if starts else None
+        self.extremes = check_reachable(self.driver, self.axes, self.extras.held.targets, steered=not starts)
+        settings, watched = self._with_cures(settings)
+        options = self._placed(call.part(Options), settings, watched)
         settings = self._with_proposals(settings, options)
-        options = self._with_schedule(options, settings)
-        self.manifest = self._manifest(settings, options, start_values)
+        options = self._with_schedule(options, settings, watched)
+        self.manifest = self._manifest(settings, options, start_values, watched)
+
+    def _check_method(self) -> None:
+        call = self.call
+        if isinstance(call, GrowthCall):
+            call.check()
+            if len(self.axes) > 1 or len(self.axes[0]) < 2:
+                raise GHMCError("Slow growth takes one coordinate, and two or more of its values.")
+        if call.target_error and call.window is not None:
+            raise GHMCError(
+                "target_error needs all windows after each round, which a job array's task lacks. Drop one."
+            )
+        if call.target_error and min(map(len, self.axes)) < 3:
+            raise GHMCError("target_error needs three windows or more to start from.")
+
+    def _at_the_start(self, settings: Settings) -> tuple[Driver, Extras]:
+        call, held = self.call, self.call.constraints or Held()
+        flattened = () if isinstance(call.flatten, str) else call.flatten
+        additions = Additions(restraints=call.restraints, flattened=flattened)
+        driver = geometry_driver(self.model, self.inputs, [*self.coordinates, *held.coordinates], settings, additions)
+        values = driver.coordinates.values(driver.sampler.positions)[len(self.axes) :].tolist()
+        targets = tuple(value if target is None else target for target, value in zip(held.targets, values, strict=True))
+        return driver, Extras(Held(held.coordinates, targets), call.restraints, flattened)
+
+    def _with_cures(self, settings: Settings) -> tuple[Settings, list[Watched]]:
+        """The torsions to watch. "auto" is dropped where the chain cannot use it."""
+        call, jumps, flatten = self.call, settings.jumps, self.call.flatten
+        plain = call.engine == "integrator" or settings.scheme == "unadjusted"
+        too_short = call.steps // call.walkers < defaults.STEPS_WORTH_A_BIAS or isinstance(call, GrowthCall)
+        jumps = "none" if jumps == "auto" and plain else jumps
+        watched = watch_list(self.driver, jumps, "none" if flatten == "auto" and (plain or too_short) else flatten)
+        return settings.but(jumps=jumps), watched
 
     def _checked_settings(self) -> Settings:
         call, physical = self.call, self.model.masses
@@ -103,20 +168,24 @@ class Request:
             raise GHMCError("sampling_masses needs one mass for each particle: positive, or 0 where the System has 0.")
         return settings
 
-    def _placed(self, options: Options, settings: Settings) -> Options:
+    def _placed(self, options: Options, settings: Settings, watched: list[Watched]) -> Options:
         """With the platform and the engine decided."""
-        remote = self.call.executor is not None
-        platform, properties = choose_platform(self.model.system, options.platform, options.platform_properties, remote)
-        if self.call.gpus and platform not in GPU_PLATFORMS:
+        call = self.call
+        platform, properties = choose_platform(
+            self.model.system, call.platform, call.platform_properties, bool(call.executor)
+        )
+        if call.gpus and platform not in GPU_PLATFORMS:
             raise GHMCError(f"gpus was given, but the platform is {platform}. Name a GPU one.")
         options = options.but(platform=platform, platform_properties=properties)
-        return options.but(engine=self._engine(options, settings))
+        options = options.but(flatten="listed" if self.extras.flattened else call.flatten)
+        return options.but(engine=self._engine(options, settings, any(item.treatment for item in watched)))
 
-    def _engine(self, options: Options, settings: Settings) -> str:
+    def _engine(self, options: Options, settings: Settings, cures: bool) -> str:
         """On a GPU, "auto" is decided by a timing, unless a stored run has decided it."""
         if options.engine == "driver" or (options.engine == "auto" and options.platform not in GPU_PLATFORMS):
             return "driver"
-        plan = Plan(self.inputs, self.coordinates, settings, options.but(conventions=self.conventions))
+        settings = settings.but(jumps="none") if settings.jumps == "auto" else settings
+        plan = Plan(self.inputs, self.coordinates, settings, options, self.extras)
         obstacle = campaign_obstacle(plan, self.model)
         if options.engine == "integrator":
             if obstacle:
@@ -125,34 +194,52 @@ class Request:
         if self.stored:
             return self.stored.options.engine
         wraps = depends_on_images(self.model, self.driver.coordinates, self.driver.sampler.positions)
-        return "driver" if obstacle or wraps else faster_engine(plan, self.call.executor)
-
-    @property
-    def conventions(self) -> int:
-        return self.stored.options.conventions if self.stored else Options.options["conventions"].default
+        return "driver" if obstacle or wraps or cures else faster_engine(plan, self.call.executor)
 
     def _with_proposals(self, settings: Settings, options: Options) -> Settings:
         """With the splitting and the length that suit the engine, the system's size and the run's length."""
-        if options.engine == "driver":
-            settings = defaults.tuned_proposals(settings)
-        settings = suited_to_size(self.model, settings, settings.splitting)
+        if options.engine == "integrator":
+            settings = suited_to_jumps(self.model, settings.but(jumps="none"), settings.splitting)
+        else:
+            settings = automatic_settings(self.model, settings)
+        if options.sampling_masses is not None:
+            settings = settings.but(sampling_hydrogen_mass=0.0)
         length = defaults.fitted_length(settings, self.call.steps // options.walkers)
-        return settings.unless_given(steps_per_proposal=length)
+        return settings if options.pulls else settings.unless_given(steps_per_proposal=length)
 
-    def _with_schedule(self, options: Options, settings: Settings) -> Options:
+    def _with_schedule(self, options: Options, settings: Settings, watched: list[Watched]) -> Options:
         """With the seed, and how the steps are spent."""
-        steps, each = self.call.steps, self.call.steps // options.walkers
+        steps, options = self.call.steps, options.unless_given(seed=secrets.randbelow(2**31))
+        if options.pulls:
+            options = options.unless_given(equilibration_steps=defaults.equilibration_steps(steps))
+            return options.but(walkers=1, allocation="even", trajectory_interval=0, flatten="none")
         pilot = steps >= defaults.STEPS_WORTH_A_PILOT if options.allocation == "auto" else options.allocation == "pilot"
+        pilot = pilot and not options.target_error
         fewest = 2 * options.walkers * settings.length_range[1] * len(settings.stages) * (3 if pilot else 1)
         if steps < fewest:
             raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")
-        return options.unless_given(
-            seed=secrets.randbelow(2**31),
-            equilibration_steps=defaults.equilibration_steps(each),
-            trajectory_interval=max(steps // defaults.FRAMES, settings.steps_per_proposal),
-        ).but(allocation="pilot" if pilot else "even", pilot_steps=defaults.pilot_steps(each) if pilot else 0)
+        first = defaults.first_round(steps, settings, options.walkers) if options.target_error else 0
+        usual = min(steps, 4 * first) or steps
+        each, flattened = usual // options.walkers, sum(item.treatment == "flatten" for item in watched)
+        sweeps, sweep_steps = defaults.sweeps(each, flattened, math.prod(map(len, self.axes)))
+        interval = max(usual // defaults.FRAMES, settings.steps_per_proposal)
+        options = options.unless_given(
+            equilibration_steps=defaults.equilibration_steps(each), trajectory_interval=interval
+        )
+        return options.but(
+            allocation="pilot" if pilot else "even",
+            pilot_steps=defaults.pilot_steps(each) if pilot else 0,
+            first_round=first,
+            sweeps=sweeps,
+            sweep_steps=sweep_steps,
+            trajectory_interval=options.trajectory_interval if self.call.output else 0,
+        )
 
-    def _manifest(self, settings: Settings, options: Options, start_values: list[float]) -> Manifest:
+    def _manifest(
+        self, settings: Settings, options: Options, start_values: list[float], watched: list[Watched]
+    ) -> Manifest:
+        plain = (self.stored.settings if self.stored else settings).cutoff_energy == "plain"
+        notes = cutoff_notes(self.driver, self.axes) if plain else lasting_jumps(self.model.system)
         return Manifest(
             steps=self.call.steps,
             settings=settings,
@@ -162,23 +249,49 @@ class Request:
             start_values=start_values,
             atoms=len(self.model.masses),
             box=self.model.particles.box.tolist(),
-            notes=cutoff_notes(self.driver, self.axes) + [BIASED] * (settings.scheme == "unadjusted"),
+            notes=notes + [BIASED] * (settings.scheme == "unadjusted"),
             versions={name: metadata.version(name) for name in ("omm_ghmc", "numpy")} | {"openmm": openmm.__version__},
             windows=[],
+            extras=self.extras.definitions() | ({"starts": self.starts.digest} if self.starts else {}),
+            conditions=self.extras.conditions(),
+            watched=watched,
+            path=self.axes[0].knots.tolist() if options.pulls else [],
+            bound=self.call.bound,
+            first_spacing=float(np.median(self.axes[0].widths)),
+        )
+
+    def plan(self, manifest: Manifest) -> Plan:
+        """For this manifest, or a stored one."""
+        settings, options, alone = manifest.settings, manifest.options, self.call.window is not None
+        return Plan(
+            self.inputs,
+            self.coordinates,
+            settings,
+            options,
+            self.extras,
+            manifest.watched,
+            manifest.path,
+            manifest.steps,
+            alone,
         )
 
     def place_windows(self, manifest: Manifest) -> list[int]:
         """Add the grid's missing windows to a manifest. Returns the numbers of all the grid's windows, in order."""
+        sides = [None if axis.closed else axis.values[[0, -1]].tolist() for axis in self.axes]
+        if manifest.path:
+            chains = len(manifest.windows) or 2 * min(manifest.options.pulls, defaults.CHAINS_AT_EACH_END)
+            ends = [manifest.path[0]], [manifest.path[-1]]
+            manifest.windows = manifest.windows or [Window(i, ends[i % 2], sides, 1.0) for i in range(chains)]
+            return list(range(chains))
         periods = np.array([label.period or np.inf for label in manifest.labels])
         known = np.reshape([window.targets for window in manifest.windows], (-1, len(periods)))
-        sides = [None if axis.closed else axis.values[[0, -1]].tolist() for axis in self.axes]
+        share, allotted = 1.0 if manifest.options.allocation == "even" else None, manifest.options.first_round or None
         numbers = []
         for targets in itertools.product(*(axis.values.tolist() for axis in self.axes)):
             gaps = np.abs(known - targets) % periods
             same = np.flatnonzero((np.minimum(gaps, periods - gaps) <= SAME).all(axis=1))
             numbers.append(int(same[0]) if len(same) else len(manifest.windows))
             if not len(same):
-                share = 1.0 if manifest.options.allocation == "even" else None
-                manifest.windows.append(Window(numbers[-1], list(targets), sides, share))
+                manifest.windows.append(Window(numbers[-1], list(targets), sides, share, allotted))
         check_window_count(len(manifest.windows))
-        return numbers
+        return list(range(len(manifest.windows))) if allotted else numbers

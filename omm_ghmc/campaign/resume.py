@@ -6,7 +6,7 @@ import numpy as np
 import openmm
 
 from ..errors import GHMCError
-from ..free_energy.plan import Inputs
+from ..free_energy.windows.plan import Inputs
 from ..model.sameness import physical_difference
 from ..model.states import PREFIX
 from ..model.transport import python_energies
@@ -17,6 +17,7 @@ from .request import Request
 
 # These say where the work runs, so they may change.
 _FREE_PROPERTIES = {"Threads", "DeviceIndex", "OpenCLPlatformIndex", "TempDirectory"}
+_EXTENDING = {"pulls", "target_error"}
 _SHAKES = (0.01, 0.05, 0.3)  # nm
 
 
@@ -26,9 +27,18 @@ def check_same_run(directory: RunDirectory, stored: Manifest, request: Request) 
     before, now = _keywords(stored), _keywords(wanted)
     differences = [
         f"{name} was {_brief(before[name])} and is now {_brief(now[name])}"
-        for name in sorted(request.given & before.keys())
+        for name in sorted(request.given & before.keys() - _EXTENDING)
         if not _equal(before[name], now[name])
     ]
+    differences += [
+        f"{name} was {_brief(stored.extras.get(name))} and is now {_brief(wanted.extras.get(name))}"
+        for name in sorted(stored.extras.keys() | wanted.extras.keys())
+        if stored.extras.get(name) != wanted.extras.get(name)
+    ]
+    if (stored.path, stored.path and stored.steps) != (wanted.path, wanted.path and wanted.steps):
+        differences.append("the method, or the values or steps of its pulls, are not the same")
+    if wanted.options.target_error and not stored.options.target_error:
+        differences.append("it was begun without a target_error")
     if stored.coordinates != wanted.coordinates:
         differences.append(
             f"the coordinates were {_brief(stored.coordinates)} and are now {_brief(wanted.coordinates)}"

@@ -2,65 +2,74 @@
 
 import time
 from collections import Counter, deque
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 from ..errors import GHMCError, warn
-from ..free_energy.allocation import pilot_noise, shares
-from ..free_energy.plan import Plan, Task, Window
-from ..free_energy.walkers import advance
+from ..free_energy.windows.allocation import pilot_noise, shares
+from ..free_energy.windows.flattening import learn_biases
+from ..free_energy.windows.plan import Plan, Task, Window
+from ..free_energy.windows.tasks import advance
 from ..runs.directory import RunDirectory
 from ..runs.manifest import Manifest
 from ..runs.windows import Progress
 from ..units import Array
 from .call import ProgressCallback
 from .executors import shared_with, was_lost
+from .starts import Starts
 
 # A task's length is what a kill can lose. It grows with the run, so that saving stays a small part of the work.
 _SHORTEST_TASK, _LONGEST_TASK = 1.0, 60.0
 _RETRIES, _LOOK_UP = 2, 5.0
+_CAUTION = 0.85  # the middle of a path may be stiffer than its ends, and a pull has no Metropolis test
 MANIFEST_WAIT = 600
 
 
 class Campaign:
-    """Runs the windows with the given numbers. `failures` then holds the error of each one that failed."""
+    """Runs windows. `failures` then holds the error of each one that failed."""
 
     def __init__(
         self,
         directory: RunDirectory,
         manifest: Manifest,
         plan: Plan,
-        numbers: list[int],
+        starts: Starts | None,
         report: ProgressCallback | None,
     ) -> None:
-        self._directory, self.manifest, self._plan, self._numbers, self._report = (
+        self._directory, self.manifest, self._plan, self._starts, self._report = (
             directory,
             manifest,
             plan,
-            numbers,
+            starts,
             report,
         )
-        self._shared: Any = plan
+        self._shared: Any = None
         self.failures: dict[int, BaseException] = {}
         self._began, self._crashes = time.monotonic(), Counter[int]()
         self._done: dict[int, int] = {}
         self._pilot_noise: dict[int, Array] = {}
 
-    def run(self, executor: Executor, capacity: int) -> None:
-        self._shared = shared_with(executor, self._plan)
-        for number in self._numbers:
+    def run(self, executor: Executor, capacity: int, numbers: list[int]) -> None:
+        """Prepare the walkers, let the windows share what they have learnt, and produce."""
+        self._shared = self._shared or shared_with(executor, self._plan)
+        for number in numbers:
             try:
                 self._note(number, self._repaired(number))
             except GHMCError as error:
                 self.failures[number] = error
         self._announce()
-        unshared = [number for number in self._numbers if self._window(number).share is None]
-        if unshared:
-            self._drive(executor, capacity, unshared, producing=False)
-            self._share_steps([number for number in unshared if number not in self.failures])
-        self._drive(executor, capacity, self._numbers, producing=True)
+        if undecided := [number for number in numbers if self._awaits_others(self._window(number))]:
+            self._drive(executor, capacity, undecided, producing=False)
+            self._share([number for number in undecided if number not in self.failures])
+        self._drive(executor, capacity, numbers, producing=True)
+
+    def _awaits_others(self, window: Window) -> bool:
+        manifest = self.manifest
+        untimed = bool(manifest.path) and not (window.timestep or manifest.settings.timestep)
+        return window.share is None or untimed or (manifest.options.sweeps > 0 and window.flattening is None)
 
     def _repaired(self, number: int) -> Progress:
         """Go on from what is intact."""
@@ -88,18 +97,38 @@ class Campaign:
     def _announce(self) -> None:
         if self._report:
             walkers = self.manifest.options.walkers
-            goals = (walkers * self.manifest.goal(self._window(number)) for number in self._numbers)
-            self._report(sum(self._done.values()), self._cost(walkers * len(self._numbers), sum(goals)))
+            goals = (walkers * self.manifest.goal(self._window(number)) for number in self._done)
+            self._report(sum(self._done.values()), self._cost(walkers * len(self._done), sum(goals)) or 1)
 
-    def _share_steps(self, numbers: list[int]) -> None:
-        targets = [window.targets for window in self.manifest.windows]
-        chosen = shares(self.manifest.labels, targets, {number: self._pilot_noise[number] for number in numbers})
+    @contextmanager
+    def changing_the_manifest(self) -> Iterator[Manifest]:
+        """Tasks of a job array change it too."""
         with self._directory.lock("the-settings", MANIFEST_WAIT):
             self.manifest = self._directory.read_manifest()
-            for number, share in chosen.items():
-                if self._window(number).share is None:
-                    self.manifest.windows[number] = replace(self._window(number), share=share)
+            yield self.manifest
             self._directory.write_manifest(self.manifest)
+
+    def _share(self, numbers: list[int]) -> None:
+        """Decide the windows' steps, their biases, and the time step of slow growth."""
+        manifest, options = self.manifest, self.manifest.options
+        unshared = {n: self._pilot_noise[n] for n in numbers if self._window(n).share is None}
+        steps = shares(manifest.labels, [window.targets for window in manifest.windows], unshared) if unshared else {}
+        known = [self._window(n) for n in sorted(self._done)] if options.sweeps or manifest.path else []
+        surveys, timesteps = [], []
+        for window in (window for window in known if window.number not in self.failures):
+            for walker in self._directory.window(manifest, window).read_progress().walkers:
+                surveys.append((window, walker.survey))
+                timesteps.append(window.timestep or _CAUTION * walker.snapshot.numbers["timestep"])
+        with self.changing_the_manifest() as manifest:
+            for window in map(self._window, numbers):
+                window = replace(window, share=window.share or steps[window.number])
+                if options.sweeps and window.flattening is None:
+                    learnt = learn_biases(window, surveys, manifest.labels, manifest.watched, manifest.settings.kt)
+                    window = replace(window, flattening=learnt)
+                if manifest.path and not manifest.settings.timestep:
+                    agreed = next((other.timestep for other in known if other.timestep), min(timesteps))
+                    window = replace(window, timestep=agreed)
+                manifest.windows[window.number] = window
 
     def _drive(self, executor: Executor, capacity: int, numbers: list[int], producing: bool) -> None:
         """Windows take turns, so a partial run covers the whole grid."""
@@ -133,7 +162,13 @@ class Campaign:
             if sum(walker.steps >= goal for walker in progress.walkers) == self.manifest.options.walkers:
                 return {}
             seconds = min(_LONGEST_TASK, max(_SHORTEST_TASK, (time.monotonic() - self._began) / 20))
-            task = Task(window, progress.walkers, progress.salvaged, goal, seconds)
+            walkers = self.manifest.options.walkers
+            starts = (
+                self._starts.nearest(window.targets, walkers)
+                if self._starts and len(progress.walkers) < walkers
+                else ()
+            )
+            task = Task(window, progress.walkers, progress.salvaged, goal, seconds, starts)
             try:
                 future = executor.submit(advance, self._shared, task)
             except Exception as error:  # the executor is broken or shut down

@@ -16,14 +16,16 @@ from ..analysis.results import Results
 from ..campaign.call import CampaignCall
 from ..campaign.executors import dask_executor
 from ..campaign.integration import integrate
+from ..campaign.progress import duration
 from ..errors import GHMCError, GHMCWarning
 from ..files.storage import make_folder
+from ..free_energy.showing import Shown
 from ..jobs.job import load_job
 from ..jobs.preview import preview
 from ..jobs.template import write_template
 from ..model.platforms import GPU_PLATFORMS, available_cores, choose_platform
 from ..runs.directory import RunDirectory
-from .display import duration, progress_bar, say, summary
+from .display import say, summary
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -63,11 +65,11 @@ def run(
     job = load_job(job_file, RunDirectory(directory))
     if workers is None and not (scheduler or gpu):
         workers = _default_workers(job)
-    with dask_executor(scheduler) if scheduler else nullcontext() as executor, progress_bar() as progress:
-        job = job.with_keywords(steps=steps, seed=seed, output=directory, progress=progress)
-        profile, _ = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window))
+    with dask_executor(scheduler) if scheduler else nullcontext() as executor:
+        job = job.with_keywords(steps=steps, seed=seed, output=directory, progress=True)
+        results = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window))
     if window is None:
-        summary(profile, directory)
+        summary(results, directory)
     else:
         say(f"Window {window} is done. Once all are, run: omm-ghmc analyze {directory}")
 
@@ -82,16 +84,19 @@ def _default_workers(job: CampaignCall) -> int:
 def analyze(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")],
     output: Annotated[Path | None, typer.Option(help="The folder for the results.", show_default="DIR")] = None,
+    energy_unit: Annotated[str, typer.Option(help="kJ/mol or kcal/mol.")] = "kJ/mol",
+    length_unit: Annotated[str, typer.Option(help="nm or angstrom.")] = "nm",
 ) -> None:
     """Write the profile, plot and report of a run, finished or not."""
-    results = Results(RunDirectory(directory))
-    profile, folder = results.profile, output or directory
+    shown, results = Shown.parse(energy_unit, length_unit), Results(RunDirectory(directory))
+    folder = output or directory
+    _ = results.profile  # so that only errors of writing get the hint below
     try:
         make_folder(folder)
-        write_results(results, folder)
+        write_results(results, folder, shown)
     except GHMCError as error:
         raise GHMCError(f"{error} To write the results elsewhere, add --output FOLDER.") from None
-    summary(profile, folder)
+    summary(results, folder, shown)
 
 
 @app.command()
@@ -100,9 +105,8 @@ def check(job_file: JobPath, workers: Workers = None) -> None:
     job = load_job(job_file)
     workers = workers or _default_workers(job)
     result = preview(job, workers)
-    workers = min(workers, result.windows)
     say("\n".join(result.lines))
-    say(f"Estimated run time: {duration(result.seconds / workers)} on {workers} worker(s)")
+    say(f"Estimated run time: {duration(result.seconds)} on {result.workers} worker(s)")
     for note in result.notes:
         say(f"Warning: {note}", "yellow")
 

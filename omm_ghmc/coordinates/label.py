@@ -39,6 +39,6 @@ class Label:
         """The factor and the symbol for people: angles are shown in degrees."""
         return (180 / math.pi, "deg") if self.symbol == "rad" else (1.0, self.symbol)
 
-    def show(self, value: float) -> str:
-        factor, symbol = self.shown_unit
+    def show(self, value: float, unit: tuple[float, str] | None = None) -> str:
+        factor, symbol = unit or self.shown_unit
         return f"{self.name} = {round(value * factor, 9) + 0:.5g} {symbol}".strip()

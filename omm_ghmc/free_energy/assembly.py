@@ -14,20 +14,32 @@ from .diagnostics import Diagnostics
 from .estimates import Estimate, Series, estimate
 from .grid import Axis
 from .profile import Profile
-from .quadrature import Network, best_rule, rival_rule
+from .quadrature import Network, best_rule, rival_rule, trapezoid_rule
 from .spread import Spread
+
+_OF_THE_GAP, _OF_THE_CURVATURE = 2.0, 0.07
 
 Window = tuple[Sequence[float], list[Series]]  # its targets and its walkers
 
 
-def assemble(labels: list[Label], windows: Sequence[Window], temperature: float, notes: Sequence[str] = ()) -> Profile:
-    """F = ∫ ⟨λ⟩ dz - kT ln ⟨Z^(-1/2)⟩. Windows without samples are left out of a profile, and NaN on a surface."""
+def assemble(
+    labels: list[Label],
+    windows: Sequence[Window],
+    temperature: float,
+    notes: Sequence[str] = (),
+    circles_of_rounds: Sequence[bool] | None = None,
+) -> Profile:
+    """F = ∫ ⟨λ⟩ dz - kT ln ⟨Z^(-1/2)⟩. Windows without samples are left out of a profile, and NaN on a surface.
+
+    A run in rounds says which of its axes are circles, since its gaps are uneven. Its errors include the quadrature's.
+    """
     kt = BOLTZMANN * temperature
     found = [(targets, estimate(walkers, kt)) for targets, walkers in windows]
     if all(result is None for _, result in found):
         raise GHMCError("No window has samples yet. Let the run go on, or run it again to resume it.")
     kept = [targets for targets, result in found if result is not None or len(labels) > 1]
-    axes = [Axis.through(label, [targets[k] for targets in kept]) for k, label in enumerate(labels)]
+    closed = circles_of_rounds or [False] * len(labels)
+    axes = [Axis.through(label, [targets[k] for targets in kept], closed[k]) for k, label in enumerate(labels)]
     shape = tuple(map(len, axes))
     estimates: dict[int, Estimate] = {}
     for targets, result in found:
@@ -48,8 +60,16 @@ def assemble(labels: list[Label], windows: Sequence[Window], temperature: float,
 
     network = Network(axes, present.reshape(shape))
     rises = network.rises(best_rule)
-    integrator = network.integrator(rises, measured(rises)[1] ** 2)
-    heights = np.where(network.connected, integrator.heights(means.ravel()), np.nan)
+    gaps, variances = measured(rises - network.rises(rival_rule)), measured(rises)[1] ** 2
+    unresolved = np.zeros(0)
+    if circles_of_rounds:
+        unresolved = _quadrature_variances(gaps, measured(rises - network.rises(trapezoid_rule))[0])
+        variances += unresolved
+    integrator = network.integrator(
+        sparse.hstack([rises, sparse.eye_array(len(variances), len(unresolved))]), variances
+    )
+    heights = integrator.heights(np.concatenate([forces, 0 * unresolved, means[-1]]))
+    spread = Spread(size, _with_more(inputs, unresolved, len(forces)), integrator.pull_back)
 
     diagnostics = Diagnostics(axes, estimates, kt)
     (circles, lines), (cells, corners) = network.circles(), network.cells()
@@ -57,7 +77,8 @@ def assemble(labels: list[Label], windows: Sequence[Window], temperature: float,
     diagnostics.check_closure(*closure, lines)
     diagnostics.check_windows()
     diagnostics.check_curl(*curl, corners)
-    diagnostics.check_grid(*measured(rises - network.rises(rival_rule)), network.edge_starts)
+    if not circles_of_rounds:
+        diagnostics.check_grid(*gaps, network.edge_starts)
     if dimensions > 1 and not network.connected.all():
         missing = diagnostics.names(np.flatnonzero(~network.connected))
         diagnostics.warnings.append(f"The surface has holes, given as NaN, at {missing}. Run those windows too.")
@@ -69,8 +90,8 @@ def assemble(labels: list[Label], windows: Sequence[Window], temperature: float,
     curls[corners] = curl[0]
     return Profile(
         axes=axes,
-        heights=heights,
-        spread=Spread(size, inputs, integrator.pull_back),
+        heights=np.where(network.connected, heights, np.nan),
+        spread=spread,
         temperature=temperature,
         mean_force=(means[..., along], errors[..., along]),
         fixman_term=(means[..., -1], errors[..., -1]),
@@ -79,6 +100,19 @@ def assemble(labels: list[Label], windows: Sequence[Window], temperature: float,
         closure=(float(closure[0][0]), float(closure[1][0])) if dimensions == 1 and lines else None,
         curl=curls.reshape(shape) if dimensions > 1 else None,
     )
+
+
+def _quadrature_variances(gaps: tuple[Array, Array], curvatures: Array) -> Array:
+    """Of each rise. On a coarse grid two high-order rules can agree by chance, so the trapezoid rule has a say."""
+    return np.maximum(_OF_THE_GAP**2 * (gaps[0] ** 2 - gaps[1] ** 2), (_OF_THE_CURVATURE * curvatures) ** 2)
+
+
+def _with_more(covariance: Any, variances: Array, at: int) -> Any:
+    """With further independent inputs put in before the one numbered `at`."""
+    count = covariance.shape[0]
+    order = np.concatenate([np.arange(at), count + np.arange(len(variances)), np.arange(at, count)])
+    whole = sparse.block_diag([covariance, sparse.diags_array(variances)], format="csr") if len(variances) else None
+    return covariance if whole is None else sparse.csr_array(whole)[order][:, order]
 
 
 def _input_covariance(covariances: dict[int, Array], width: int, size: int) -> Any:

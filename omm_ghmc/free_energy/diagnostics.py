@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from ..sampling.moves.volume import crowding
 from ..sampling.statistics import Statistics
 from ..units import Array
 from .estimates import Contrast, Estimate
@@ -18,7 +19,7 @@ _FALSE_ALARMS = 0.005  # for each kind of test, over all the windows of a sound 
 _ERROR_FREEDOM = 30  # about the degrees of freedom of an error bar
 _MATTERS = 0.1  # kT
 _COARSE = 0.25  # kT
-_LOW_ACCEPTANCE = 0.2
+_LOW_ACCEPTANCE, _LOW_SHARE = 0.2, 0.05
 _FEW_SAMPLES, _FEW_BLOCKS = 50, 10
 _FEW_ROUND_A_CIRCLE = 8
 BIASED = (
@@ -27,7 +28,7 @@ BIASED = (
 )
 _HIDDEN = (
     "A slow motion that the coordinates do not describe (a hidden barrier) is the usual cause. Find it in the "
-    "windows' trajectories and hold it as a second coordinate, or run much longer."
+    "windows' trajectories, and list it under flatten or jumps, hold it as a second coordinate, or run much longer."
 )
 
 
@@ -45,7 +46,7 @@ class Diagnostics:
     def _index(self, window: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(window, [len(axis) for axis in self.axes])))
 
-    def _widths(self, window: int) -> Array:
+    def widths(self, window: int) -> Array:
         return np.array([axis.widths[i] for axis, i in zip(self.axes, self._index(window), strict=True)])
 
     def names(self, windows: Iterable[int]) -> str:
@@ -60,7 +61,7 @@ class Diagnostics:
         return flagged
 
     def _significant(self, window: int, contrast: Contrast) -> Any:
-        matters = np.abs(contrast.difference) * self._widths(window) > _MATTERS * self.kt
+        matters = np.abs(contrast.difference) * self.widths(window) > _MATTERS * self.kt
         return matters & _beyond_chance(contrast.difference, contrast.error, len(self.estimates) * len(self.axes))
 
     def check_windows(self) -> None:
@@ -76,11 +77,18 @@ class Diagnostics:
         )
 
         def too_few(window: int, estimate: Estimate) -> Any:
-            noisy = np.sqrt(estimate.covariance.diagonal()[:-1]) * self._widths(window) > 2 * _MATTERS * self.kt
+            noisy = np.sqrt(estimate.covariance.diagonal()[:-1]) * self.widths(window) > 2 * _MATTERS * self.kt
             slow = noisy & (estimate.independent_blocks < _FEW_BLOCKS) & (window not in disagreeing)
             return slow | (estimate.samples < _FEW_SAMPLES)
 
         self._flag(too_few, "Too few independent samples for a reliable error bar at WINDOWS. Raise steps.")
+        self._flag(
+            lambda _, e: e.effective_share < _LOW_SHARE or e.effective_share * e.samples < _FEW_SAMPLES <= e.samples,
+            "The weights leave too small an effective sample size at WINDOWS. List fewer coordinates under flatten, "
+            "use sampling_masses closer to the real ones, or raise steps.",
+        )
+        moves = sum((estimate.statistics for estimate in self.estimates.values()), Statistics())
+        self.warnings += filter(None, [crowding(moves.volume_moves, moves.volume_out_of_bounds)])
         stuck = [e.statistics for e in self.estimates.values() if e.statistics.acceptance < _LOW_ACCEPTANCE]
         total = sum(stuck, Statistics())
         self._flag(

@@ -1,7 +1,7 @@
 """One window's mean force and Fixman term, with their covariance and the signs that they cannot be trusted."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,9 +23,14 @@ class Series:
     statistics: Statistics
 
     @classmethod
-    def from_samples(cls, samples: Array) -> Self:
+    def from_samples(cls, samples: Array, forces: int | None = None, moves: Any = None) -> Self:
+        """Of the first `forces` held coordinates, by default all. `moves` is what the walker's Schedule saved."""
         counts = np.bincount(samples[:, OUTCOME].astype(int), minlength=len(Outcome))
-        return cls(samples[:, STEPS], samples[:, OBSERVATION:], Statistics._from_outcomes(counts))
+        return cls(
+            samples[:, STEPS],
+            samples[:, OBSERVATION : forces and OBSERVATION + FORCES + forces],
+            Statistics._from_outcomes(counts, moves),
+        )
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Estimate:
     covariance: Array
     samples: int
     independent_blocks: float
+    effective_share: float  # of the samples, that their weights leave
     walker_gap: Contrast  # between the two walkers that differ most
     drift: Contrast  # between the second half and the first
     statistics: Statistics
@@ -70,11 +76,13 @@ def estimate(walkers: list[Series], kt: float) -> Estimate | None:
     disagree = np.abs(gap.difference) > 3 * gap.error
     variances[:-1] = np.maximum(variances[:-1], disagree * (gap.difference / 2) ** 2)
     spread = np.mean(np.vstack(blocks)[:, :-1] ** 2, axis=0)
+    weights = np.concatenate([walker.observations[:, MASS_WEIGHT] for walker in walkers]) / mean[MASS_WEIGHT]
     return Estimate(
         means=np.append(forces, -kt * np.log(mean[WEIGHT] / mean[MASS_WEIGHT])),
         covariance=_correlations(blocks) * np.sqrt(np.outer(variances, variances)),
         samples=sum(len(walker.steps) for walker in walkers),
         independent_blocks=float(np.min((spread + 1e-300) / (variances[:-1] + 1e-302))),
+        effective_share=float(weights.mean() ** 2 / (weights**2).mean()),
         walker_gap=gap,
         drift=_drift(blocks),
         statistics=sum((walker.statistics for walker in walkers), Statistics()),

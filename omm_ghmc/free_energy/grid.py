@@ -8,6 +8,7 @@ import numpy as np
 from ..coordinates.label import Label
 from ..errors import GHMCError
 from ..units import Array, wrap
+from .showing import USUAL, Shown
 
 MAX_WINDOWS = 10_000
 SAME = 1e-9  # targets closer than this are one window
@@ -22,8 +23,8 @@ class Axis:
     closed: bool
 
     @classmethod
-    def through(cls, label: Label, values: Any) -> Self:
-        """Sort the values, and count those that are a whole period apart once."""
+    def through(cls, label: Label, values: Any, closed: bool = False) -> Self:
+        """Sort the values, and count those that are a whole period apart once. Even gaps make it `closed` too."""
         points, period = np.sort(np.ravel(values)), label.period
         if period:
             points = np.sort(points - period * np.floor((points - points[0] + SAME) / period))
@@ -32,7 +33,7 @@ class Axis:
             return cls(label, points, False)
         gaps = np.diff(points, append=points[0] + period)
         second, widest = np.sort(gaps)[-2:]
-        if len(points) > 2 and widest < 1.5 * second:
+        if len(points) > 2 and (closed or widest < 1.5 * second):
             return cls(label, points, True)
         cut = len(points) if gaps[-1] > widest - SAME else int(gaps.argmax()) + 1
         return cls(label, np.concatenate([points[cut:], points[:cut] + period]) if cut < len(points) else points, False)
@@ -71,5 +72,7 @@ def check_window_count(count: int) -> None:
         raise GHMCError(f"That makes {count:,} windows, and the limit is {MAX_WINDOWS:,}. Use a coarser grid.")
 
 
-def show_window(axes: list[Axis], index: tuple[int, ...]) -> str:
-    return ", ".join(axis.label.show(axis.values[i]) for axis, i in zip(axes, index, strict=True))
+def show_window(axes: list[Axis], index: tuple[int, ...], shown: Shown = USUAL) -> str:
+    return ", ".join(
+        axis.label.show(axis.values[i], shown.values(axis.label)) for axis, i in zip(axes, index, strict=True)
+    )

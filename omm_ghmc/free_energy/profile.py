@@ -11,8 +11,10 @@ from .. import units
 from ..errors import GHMCError, ProfileWarning, warn
 from ..sampling.statistics import Statistics
 from ..units import Array
+from . import binding, drawing, tables
 from .grid import SAME, Axis
 from .quadrature import spline
+from .showing import Shown
 from .spread import Spread
 
 _POINTS_PER_INTERVAL = 4
@@ -30,6 +32,9 @@ class Profile:
     curl: on a surface, that integral round the cell that starts at each window; else None.
     window_statistics: a Statistics for each window, flattened.
     warnings: reasons not to trust the result; empty for a sound run.
+    conditions: the restraints and further constraints that the profile is conditional on.
+    notes: what the run chose, and why it stopped.
+    work: from slow growth, the work of each pull upwards and of each pull downwards, as two rows; else None.
     """
 
     def __init__(
@@ -55,10 +60,38 @@ class Profile:
         self.mean_force, self.mean_force_error = mean_force
         self.fixman_term, self.fixman_term_error = fixman_term
         self.warnings, self.window_statistics, self.closure, self.curl = warnings, window_statistics, closure, curl
+        self.conditions: list[str] = []
+        self.notes: list[str] = []
+        self.work: Array | None = None
+        self._setting = binding.Setting()
 
     def __repr__(self) -> str:
-        counts = f"{self.free_energy.size} windows, {len(self.warnings)} warnings"
-        return f"<Profile along {' and '.join(self.names)}: {counts}>"
+        return "\n".join([*tables.text_lines(self, most_rows=40), *(f"Warning: {text}" for text in self.warnings)])
+
+    def plot(self, ax: Any = None, *, energy_unit: str = "kJ/mol", length_unit: str = "nm") -> Any:
+        """Draw the profile with its errors, or a surface as contours, and return the matplotlib Axes."""
+        shown = Shown.parse(energy_unit, length_unit)
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(layout="constrained")[1]
+        return drawing.draw(self, ax, shown)
+
+    def to_dataframe(self, *, energy_unit: str = "kJ/mol", length_unit: str = "nm") -> Any:
+        """A pandas DataFrame with a row for each window, as in profile.csv."""
+        import pandas
+
+        return pandas.DataFrame(tables.columns(self, Shown.parse(energy_unit, length_unit)))
+
+    def binding_free_energy(self, bound: Any) -> tuple[float, float]:
+        """The standard binding free energy at 1 mol/L, in kJ/mol, and its standard error.
+
+        `bound` is the range (low, high) of a free Distance, or of a Displacement inside a lateral restraint.
+        """
+        return binding.issued(*binding.binding_free_energy(self, bound))
+
+    def _range(self, bound: Any) -> Array:
+        return units.to_array(bound, unit.nanometer, "bound")
 
     @cached_property
     def error(self) -> Array:
@@ -121,7 +154,7 @@ class Profile:
         heights, jacobian = np.array([h for h, _ in results]), np.array([slope.ravel() for _, slope in results])
         covariance, derivative = self._spread.covariance(jacobian.T), spline(axis)(axis.values, 1)
         statistics = np.array(self.window_statistics, dtype=object).reshape(self.free_energy.shape).sum(axis=1 - kept)
-        return Profile(
+        marginal = Profile(
             axes=[axis],
             heights=heights,
             spread=Spread.of_matrix(covariance),
@@ -131,6 +164,10 @@ class Profile:
             warnings=list(self.warnings),
             window_statistics=list(statistics),
         )
+        marginal.conditions = self.conditions + [f"the range of {self.names[1 - kept]}"] * (
+            not self._axes[1 - kept].closed
+        )
+        return marginal
 
     def _region(self, region: Any) -> tuple[float, Array, list[bool]]:
         if len(self._axes) > 1 and not (hasattr(region, "__len__") and len(region) == 2):

@@ -51,8 +51,13 @@ def rival_rule(axis: Axis) -> Array:
     return _spline_rule(axis, 5 if len(axis) > 5 else 1)
 
 
+def trapezoid_rule(axis: Axis) -> Array:
+    halves, starts = np.diff(axis.knots)[:, None] / 2, np.eye(len(axis))[: len(axis.knots) - 1]
+    return halves * (starts + np.roll(starts, 1, axis=1))
+
+
 class Integrator:
-    """The linear map from the inputs (mean forces, then Fixman terms) to the heights.
+    """The linear map from the inputs (mean forces, any errors of the rises, then Fixman terms) to the heights.
 
     It solves `normal` x heights = `right` x forces, for the heights that are `free`.
     """

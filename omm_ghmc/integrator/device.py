@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import openmm
 
+from ..coordinates.table import evaluate
 from ..errors import GHMCError
 from ..kernels.forces import phase_point
 from ..model.model import Model
@@ -34,6 +35,12 @@ class DeviceSampler:
         self._context = make_context(system, self._integrator)
         self._integrator._suit_precision(self._context)
 
+    def _traced(self) -> Array:
+        tracer = self._driver.sampler.chain.tracer
+        if len(tracer.values):
+            evaluate(tracer.coordinates, self._driver.sampler.positions, tracer.values[0], tracer.gradient)
+        return tracer.values[:1].ravel()
+
     def sample(self, steps: int) -> Array:
         sampler, integrator, context = self._driver.sampler, self._integrator, self._context
         chain, rows = sampler.chain, []
@@ -51,7 +58,9 @@ class DeviceSampler:
             state = context.getState(positions=True, velocities=True, forces=True)
             sampler.positions[:], sampler.velocities[:] = phase_point(state, len(sampler.masses))
             outcome = int(integrator._get("outcome"))
-            rows.append([chain.length, outcome, outcome == Outcome.ACCEPTED, *self._driver.observe(state)])
+            rows.append(
+                [chain.length, outcome, outcome == Outcome.ACCEPTED, *self._driver.observe(state), *self._traced()]
+            )
             chain.counts[outcome] += 1
             chain.pending -= chain.length
             chain.length = int(integrator._get("length"))

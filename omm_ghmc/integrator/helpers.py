@@ -14,8 +14,10 @@ from ..coordinates.base import Coordinate
 from ..coordinates.label import Label
 from ..errors import GHMCError
 from ..model.model import Model
+from ..model.pressure import barostat_of
 from ..model.states import PREFIX
 from ..sampling.settings import Settings
+from .shifts import Shifts
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,10 @@ class Helpers:
     coordinates: list[Helper]
     bonds: Helper  # its energy is positive if a bond's relative error exceeds the switch
     probe: Helper  # its energy is the switch, as the platform's precision renders it
+    shifts: Shifts | None = None
 
-    def __iter__(self) -> Iterator[Helper]:
-        return iter([*self.coordinates, self.bonds, self.probe])
+    def __iter__(self) -> Iterator[Helper | Shifts]:
+        return iter([*self.coordinates, self.bonds, self.probe, *([self.shifts] if self.shifts else [])])
 
 
 def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], settings: Settings) -> str | None:
@@ -44,6 +47,9 @@ def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], setting
         (settings.scheme in ("random-walk", "unadjusted"), f"it does not offer scheme='{settings.scheme}'"),
         (settings.proposal_force_groups is not None, "it does not offer proposal_force_groups"),
         (settings.max_kinetic_energy is not None, "it does not offer max_kinetic_energy"),
+        (settings.pressure is not None or barostat_of(model.system), "it samples only at constant volume"),
+        (settings.jumps != "none", "it does not offer jumps"),
+        (settings.sampling_hydrogen_mass, "it runs only with the physical masses"),
         (settings.splitting != "verlet", "it offers only splitting='verlet'"),
     ):
         if present:
@@ -56,7 +62,7 @@ def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], setting
     return None
 
 
-def add_helpers(model: Model, coordinates: Sequence[Coordinate]) -> Helpers:
+def add_helpers(model: Model, coordinates: Sequence[Coordinate], settings: Settings) -> Helpers:
     """Add the helpers to the System, reusing any that an earlier integrator left there."""
     makers: list[Callable[[str], openmm.Force]] = [partial(c._force, model.particles) for c in coordinates]
     makers += [partial(_bond_check, model), _probe]
@@ -68,7 +74,8 @@ def add_helpers(model: Model, coordinates: Sequence[Coordinate]) -> Helpers:
     free = sorted(set(range(1, 32)) - taken)
     digests = (hashlib.sha256(openmm.XmlSerializer.serialize(make("switch")).encode()) for make in makers)
     switches = [f"{PREFIX}{digest.hexdigest()[:12]}" for digest in digests]
-    if len(set(switches) - existing.keys()) > len(free):
+    shifts = Shifts(model.system) if settings.cutoff_energy == "shifted" else None
+    if len({*switches, *([shifts.switch] if shifts else [])} - existing.keys()) > len(free):
         raise GHMCError(
             "The System has too few unused force groups for GHMCIntegrator. Free some, or use GHMCSimulation."
         )
@@ -79,7 +86,9 @@ def add_helpers(model: Model, coordinates: Sequence[Coordinate]) -> Helpers:
             force.setForceGroup(existing[switch])
             model.system.addForce(force)
     *own, bonds, probe = (Helper(switch, existing[switch]) for switch in switches)
-    return Helpers(own, bonds, probe)
+    if shifts:
+        shifts.install(existing.get(shifts.switch) or free.pop())
+    return Helpers(own, bonds, probe, shifts or None)
 
 
 def _bond_check(model: Model, switch: str) -> openmm.Force:

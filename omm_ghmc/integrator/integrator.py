@@ -12,8 +12,9 @@ from openmm import app, unit
 from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
-from ..errors import GHMCError
+from ..errors import GHMCError, warn
 from ..model.checks import check_context, check_system, check_targets, with_target
+from ..model.cutoffs import lasting_jumps
 from ..model.model import Model
 from ..model.options import Bounded, Bounds, Constrained, Held, Seeded
 from ..model.states import adopt_state, context_of, group_mask, read_state
@@ -24,11 +25,11 @@ from ..sampling.settings import Settings
 from ..sampling.statistics import Statistics
 from ..simulation.driver import Driver
 from ..simulation.equilibration import equilibrate
-from ..simulation.tuning import suited_to_size
+from ..simulation.tuning import suited_to_jumps
 from ..simulation.watch import AcceptanceWatch
 from .binding import check_helpers, check_wrapping
 from .helpers import Helpers, add_helpers, integrator_obstacle
-from .program import COUNTED, Program
+from .program import COUNTED, SHIFTED_MARK, Program
 
 _COUNTS = [f"count_{outcome.name.lower()}" for outcome in COUNTED]
 _SOLVER_TOLERANCE, _SINGLE_SOLVER_TOLERANCE = 1e-9, 1e-6
@@ -55,7 +56,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
     def __init__(self, call: IntegratorCall) -> None:
         model = Model(None, call.system)
         check_system(model)
-        settings = suited_to_size(model, call.settings_for(len(model.masses)), "verlet")
+        settings = suited_to_jumps(model, call.settings_for(len(model.masses)), "verlet")
         self._build(model, settings, call.constraints or Held(), call.inequalities or Bounds(), call.seed)
 
     @classmethod
@@ -72,8 +73,10 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         obstacle = "it does not offer inequalities" if walls else integrator_obstacle(model, coordinates, settings)
         if obstacle:
             raise GHMCError(f"GHMCIntegrator cannot run this exactly: {obstacle}. GHMCSimulation can.")
+        for message in lasting_jumps(model.system) if settings.cutoff_energy == "shifted" else ():
+            warn(message)
         self._seed = seed
-        helpers = add_helpers(model, coordinates)
+        helpers = add_helpers(model, coordinates, settings)
 
         super().__init__(settings.timestep or model.safe_timestep)
         self.setConstraintTolerance(_SOLVER_TOLERANCE)
@@ -86,7 +89,9 @@ class GHMCIntegrator(openmm.CustomIntegrator):
             tolerances.setdefault("reverse_tolerance", max(100 * settings.newton_tolerance, 1e-7))
         program = Program(self, settings, helpers, [coordinate.period for coordinate in coordinates], tolerances)
         # The mark shows whether the variables are still ours: see _recover. It is small enough for single precision.
-        program.declare("mark", 1 + zlib.crc32(repr((coordinates, targets)).encode()) % 2**23)
+        program.declare(
+            "mark", 1 + zlib.crc32(repr((coordinates, targets)).encode()) % 2**23 + SHIFTED_MARK * bool(helpers.shifts)
+        )
         program.declare("freedom", 3 * int(np.count_nonzero(model.masses)) - len(model.bonds) - len(coordinates))
         # 1 until an automatic time step is tuned, and then minus that step, so that checkpoints keep it.
         program.declare("untuned", settings.timestep is None)
@@ -138,6 +143,9 @@ class GHMCIntegrator(openmm.CustomIntegrator):
 
     def _recover(self) -> None:
         """Loading another integrator's checkpoint silently overwrites the variables. Put ours back."""
+        if abs(self._get("mark") - self._remembered["mark"]) == SHIFTED_MARK:  # ours, with the other cutoff_energy
+            chosen = self._origin and "cutoff_energy" in self._origin[1].given
+            self._set("mark", self._remembered["mark"] if chosen else self._get("mark"))
         if self._get("mark") != self._remembered["mark"]:
             for name in self._index:
                 self._set(name, self._remembered.get(name, 0.0))
@@ -159,6 +167,8 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         if self._helpers and system.getNumForces() != self._checked_forces:
             check_helpers(system, self._helpers)
             self._checked_forces = system.getNumForces()
+        if self._helpers and self._helpers.shifts:
+            self._helpers.shifts.follow(context)
         return context
 
     def _check_wrapping(self, context: openmm.Context | None) -> None:

@@ -9,6 +9,7 @@ The program obeys these rules of OpenMM, where CP is addConstrainPositions:
   state is restored with select, never by multiplying with a flag.
 - GPUs re-wrap molecules between steps, so no position is kept from one step to the next.
 - Set-up time is exponential in the number of blocks, so one loop serves all the projections.
+- A checkpoint holds the variables by position, so none may ever be added or reordered.
 """
 
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from ..simulation.driver import SLIGHTLY_OFF
 from .helpers import Helpers
 
 COUNTED = [outcome for outcome in Outcome if outcome <= Outcome.METROPOLIS]
+SHIFTED_MARK = 2**23  # added to the variable `mark` when the Metropolis test uses the shifted energy
 # Newton's tolerance and the reverse check's in nm, and a bond's relative error: in double precision, and below it.
 _TOLERANCES = {"newton_tolerance": (1e-8, 1e-5), "reverse_tolerance": (1e-6, 1e-4), "bond_tolerance": (1e-6, 1e-3)}
 
@@ -209,6 +211,11 @@ class Program:
         self.normals()
         self.each("a", "f")
         self.let("potential", "energy")
+        if shifts := self.helpers.shifts:
+            with self.block("stage * (2*length - 1 - stage) = 0"):  # the start and the end
+                self.let(shifts.switch, f"step(mark - {SHIFTED_MARK + 0.5})")
+                self.let("potential", f"potential - energy{shifts.group}")
+                self.let(shifts.switch, 0)
         self.each("v", "select(stage, (x - q)/dt + dt/2*a/m, u)")
         self.integrator.addConstrainVelocities()
         for k in self.ks:

@@ -50,6 +50,11 @@ def create_system(
         system = create(*first, **options)
     except ValueError as error:
         unused = re.search(r"The argument '(\w+)' was specified", str(error))
+        if missing := re.search(r"No template found for residue (\d+) \(", str(error)):
+            residue = list(first[0].residues())[int(missing[1])]
+            raise ValueError(
+                f"{error} In the file, that is {residue.name} {residue.id} of chain {residue.chain.id}."
+            ) from None
         if not unused:
             raise
         raise _unknown(keys.get(unused[1], keys.get(_SALT, unused[1])), parameters) from None

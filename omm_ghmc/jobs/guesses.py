@@ -29,9 +29,11 @@ def structure_in(folder: Path) -> Path:
         for path in map(topology.with_suffix, (".crd", ".pdb")):
             if path.exists():
                 return path
+    for path in sorted(folder.glob("step*_input.gro")) + sorted(folder.glob("gromacs/step*_input.gro")):
+        return path
     raise GHMCError(
-        f"{folder} is a folder, but has no step*_input.psf with its structure, as CHARMM-GUI's inputs for OpenMM or "
-        "NAMD do. Name a structure file."
+        f"{folder} is a folder, but has no step*_input.psf or .gro, as CHARMM-GUI's inputs for OpenMM, NAMD or GROMACS "
+        "do. Name a structure file."
     )
 
 
@@ -49,13 +51,16 @@ def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]
         )
         topology = path
     else:
-        topology = [*own, *beside, path.with_suffix(AMBER[0])][0]
+        theirs = [other for other in beside if other.suffix in GROMACS and path.suffix == ".gro"]
+        topology = [*(other for other in own if other in theirs), *theirs, *own, *beside, path.with_suffix(AMBER[0])][0]
         lines.append(f"topology = {quoted(topology)}   # .prmtop, .top, or .psf with its parameter files as forcefield")
     if topology.suffix in CHARMM:
         lines.append(f"forcefield = [{', '.join(map(quoted, _charmm_parameters(path.parent)))}]")
         boxes = (path.with_suffix(".xsc"), path.parent / "sysinfo.dat", topology.with_suffix(".str"))
         for file in [file for file in boxes if file.exists() and box is None][:1]:
             lines, box = [*lines, f"box = {quoted(file)}"], read_box(file)[0]
+    if box is None:
+        lines.append('# box = ["3 nm", "3 nm", "3 nm"]  # its real lengths, if the structure is solvated')
     vectors = None if box is None else box_of(box)
     if structure.topology is not None and (box is None) == bool(solvent_of(structure.topology)[0]):
         lines.append('# nonbonded_method = "PME"        # or "NoCutoff": this structure needs you to choose')

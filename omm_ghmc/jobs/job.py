@@ -6,21 +6,25 @@ from typing import Any
 import numpy as np
 import openmm
 from openmm import unit
+from pydantic import ValidationError
 
 from .. import units
-from ..campaign.call import CampaignCall
+from ..campaign.call import CampaignCall, GrowthCall
 from ..coordinates.base import Coordinate, atom_indices
 from ..coordinates.force import ForceCoordinate
 from ..coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
+from ..coordinates.restraint import Restraint
 from ..errors import GHMCError, warn
 from ..free_energy.grid import check_window_count
 from ..runs.directory import RunDirectory
+from .frames import read_frames
 from .loading import Loaded, load_system
 from .quantities import parse_quantity
-from .schema import CoordinateSection, JobFile, read_job_file
+from .schema import OF_COORDINATES, CoordinateSection, Definition, JobFile, read_job_file
 from .selections import Selector, read_index
 from .structures import locate, read_xml
 
+_FIRST_WINDOWS = 10  # with a target error
 _NAMED: dict[str, tuple[Any, int]] = {
     "distance": (Distance, 2),
     "displacement": (Displacement, 2),
@@ -34,7 +38,9 @@ def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
     file, folder = read_job_file(path), path.parent
     if not 1 <= len(file.coordinate) <= 2:
         raise GHMCError(f"{path} has {len(file.coordinate)} [[coordinate]] tables. Give one, or two for a surface.")
-    check_window_count(int(np.prod([float(section.windows.count) for section in file.coordinate if section.windows])))
+    check_window_count(
+        int(np.prod([float(section.windows.count or 1) for section in file.coordinate if section.windows]))
+    )
     loaded, stored = (
         load_system(file.system, folder, file.sampling.temperature),
         run and run.exists and run.read_manifest(),
@@ -48,8 +54,53 @@ def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
     if file.system.frozen is not None:
         _freeze(loaded.system, atom_indices(selector.point(file.system.frozen), "frozen"))
     coordinates = [_coordinate(section, selector, folder) for section in file.coordinate]
-    values = [_values(section, coordinate) for section, coordinate in zip(file.coordinate, coordinates, strict=True)]
-    return CampaignCall(selector.topology, loaded.system, loaded.start, coordinates, values, **dict(file.sampling))
+    count = _FIRST_WINDOWS if file.sampling.target_error else None
+    values = [
+        _values(section, coordinate, count) for section, coordinate in zip(file.coordinate, coordinates, strict=True)
+    ]
+    keywords = _keywords(file, selector, folder)
+    kind = GrowthCall if "pulls" in keywords else CampaignCall
+    return kind(selector.topology, loaded.system, loaded.start, coordinates, values, **keywords)
+
+
+def _keywords(file: JobFile, selector: Selector, folder: Path) -> dict[str, Any]:
+    keywords = dict(file.sampling)
+    if (keywords.pop("method") == "slow-growth") != (keywords["pulls"] is not None):
+        raise GHMCError('In [sampling], method = "slow-growth" and pulls go together. Give both, or neither.')
+    for name in OF_COORDINATES:
+        if isinstance(keywords[name], list):
+            keywords[name] = [_listed(item, name, selector, folder) for item in keywords[name]]
+    keywords["starts"] = [start for name in keywords["starts"] for start in read_frames(folder, name, selector)] or None
+    keywords["bound"] = file.coordinate[0].bound
+    keywords["constraints"], keywords["restraints"] = [], []
+    for section in file.constraint:
+        coordinate = _coordinate(section, selector, folder)
+        keywords["constraints"].append((coordinate, _optional(section.target, coordinate)))
+    for table in file.restraint:
+        coordinate = _coordinate(table, selector, folder)
+        ends = {key: _optional(getattr(table, key), coordinate) for key in ("target", "lower", "upper")}
+        example = f"500 kJ/mol/{'rad' if units.is_angle(coordinate.unit) else 'nm'}^2"
+        bare = coordinate.unit is None and not isinstance(table.stiffness, str)
+        keywords["restraints"].append(
+            Restraint(coordinate, table.stiffness if bare else parse_quantity(table.stiffness, example), **ends)
+        )
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def _listed(item: Any, name: str, selector: Selector, folder: Path) -> Coordinate:
+    """Four points for a torsion, or a table such as { distance = [0, 1] }."""
+    try:
+        return _coordinate(
+            Definition.model_validate(item if isinstance(item, dict) else {"dihedral": item}), selector, folder
+        )
+    except ValidationError:
+        raise GHMCError(
+            f"{name} lists torsions such as [[4, 6, 8, 14]], or tables such as {{ angle = [0, 1, 2] }}."
+        ) from None
+
+
+def _optional(value: Any, coordinate: Coordinate) -> Any:
+    return None if value is None else _value(value, coordinate.unit)
 
 
 def _as_stored(file: JobFile, folder: Path, loaded: Loaded, selector: Selector, stored: list[Any]) -> Selector:
@@ -80,10 +131,10 @@ def _freeze(system: openmm.System, atoms: tuple[int, ...]) -> None:
         system.setParticleMass(atom, 0)
 
 
-def _coordinate(section: CoordinateSection, selector: Selector, folder: Path) -> Coordinate:
+def _coordinate(section: Definition, selector: Selector, folder: Path) -> Coordinate:
     kinds = [kind for kind in (*_NAMED, "expression", "force") if getattr(section, kind) is not None]
     if len(kinds) != 1:
-        raise GHMCError(f"Each [[coordinate]] needs exactly one of {', '.join(_NAMED)}, expression and force.")
+        raise GHMCError(f"Each coordinate needs exactly one of {', '.join(_NAMED)}, expression and force.")
     if (section.axis is None) == (kinds == ["displacement"]) or (section.axes is not None and kinds != ["distance"]):
         raise GHMCError('In [[coordinate]], displacement needs an axis, such as axis = "z". Only distance takes axes.')
     if (section.points is None) == (kinds == ["expression"]) or (section.period is not None and kinds[0] in _NAMED):
@@ -108,7 +159,7 @@ def _value(value: Any, expected: Any) -> Any:
     return parse_quantity(value, "60 deg" if units.is_angle(expected) else "0.3 nm")
 
 
-def _values(section: CoordinateSection, coordinate: Coordinate) -> Any:
+def _values(section: CoordinateSection, coordinate: Coordinate, usual_count: int | None) -> Any:
     if (section.windows is None) == (section.values is None):
         raise GHMCError("Each [[coordinate]] needs either windows = { start, stop, count } or values = [...].")
     typed = [section.windows.start, section.windows.stop] if section.windows else section.values or []
@@ -118,7 +169,10 @@ def _values(section: CoordinateSection, coordinate: Coordinate) -> Any:
         coordinate.unit = given[0].in_unit_system(unit.md_unit_system).unit
     numbers = coordinate._convert(given)
     if section.windows:
-        start, stop, count = *numbers, units.integer(section.windows.count, "count", 1)
+        if section.windows.count is None and not usual_count:
+            raise GHMCError("windows needs a count, unless [sampling] has a target_error that decides it.")
+        start, stop = numbers
+        count = units.integer(usual_count if section.windows.count is None else section.windows.count, "count", 1)
         turns = abs(stop - start) / (coordinate.period or np.inf)
         if turns > 1 + 1e-9 or (start == stop) != (count == 1):
             raise GHMCError(

@@ -1,60 +1,121 @@
 """What a job would do, found without running it."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..campaign.call import CampaignCall
-from ..campaign.request import Request, read_inputs
+from ..campaign.engines import seconds_per_step
+from ..campaign.request import Request, make_request
 from ..coordinates.geometric import Expression
-from ..free_energy.plan import Plan
-from ..free_energy.walkers import Runner
-from ..model.model import Model
-from ..simulation.equilibration import relieve
+from ..free_energy.windows.plan import Harvest, Plan
+from ..free_energy.windows.pulls import resting_steps
+from ..free_energy.windows.walkers import Runner
+from ..model.pressure import describe_pressure
+from ..runs.manifest import Manifest
+from ..simulation.steering import STRIDE
+
+_REHEARSAL, _STARTING_AND_REPORTING = 1.5, 4.0  # seconds
+_STEPS_PER_MOVE = 4
 
 
 @dataclass(frozen=True)
 class Preview:
     lines: list[str]
     notes: list[str]
-    windows: int
-    seconds: float  # on one worker
+    workers: int
+    seconds: float
 
 
 def preview(job: CampaignCall, workers: int) -> Preview:
-    model, steps = Model(job.topology, job.system), job.steps
-    inputs = read_inputs(model, job.topology, job.positions)
-    request = Request(job, model, inputs)
-    manifest, options = request.manifest, request.manifest.options
-    box = " x ".join(f"{side:.4g}" for side in inputs.box.diagonal()) + " nm" if model.periodic else "none"
-    lines = [f"System: {len(model.masses):,} particles, {len(model.bonds):,} bond constraints; periodic box: {box}"]
+    request = make_request(job)
+    manifest = request.manifest
+    workers = min(workers, len(request.place_windows(manifest)))
+    plan = replace(request.plan(manifest), shares_machine=workers > 1)
+    lines = [*_system(request), *_coordinates(request), *_sampling(request)]
+    return Preview(
+        lines, manifest.notes, workers, _STARTING_AND_REPORTING + _seconds(plan, manifest, request) / workers
+    )
+
+
+def _system(request: Request) -> Iterator[str]:
+    model, settings = request.model, request.manifest.settings
+    box = " x ".join(f"{side:.4g}" for side in request.inputs.box.diagonal()) + " nm" if model.periodic else "none"
+    yield f"System: {len(model.masses):,} particles, {len(model.bonds):,} bond constraints; periodic box: {box}"
+    if model.periodic:
+        yield f"Pressure: {describe_pressure(request.volume_modes)}" if request.volume_modes else "Constant volume"
+    if model.has_cutoff:
+        yield f"Energy at the cutoff: {settings.cutoff_energy}"
+
+
+def _coordinates(request: Request) -> Iterator[str]:
+    model, manifest, driver = request.model, request.manifest, request.driver
     for coordinate, axis, value, atoms in zip(
-        request.coordinates, request.axes, manifest.start_values, request.driver.coordinates.atoms, strict=True
+        request.coordinates, request.axes, manifest.start_values, driver.coordinates.atoms, strict=False
     ):
-        lines.append(f"Coordinate {axis.label.name}: {coordinate!r}")
+        yield f"Coordinate {axis.label.name}: {coordinate!r}"
         points = coordinate.points if isinstance(coordinate, Expression) else [tuple(atoms)]
-        lines += [f"  point {i + 1}: {model.name(*point)}" for i, point in enumerate(points)]
+        yield from (f"  point {i + 1}: {model.name(*point)}" for i, point in enumerate(points))
         factor, symbol = axis.label.shown_unit
         shown = [f"{round(target * factor, 9) + 0:.5g}" for target in axis.values]
+        yield f"  present value: {axis.label.show(value)}"
         listed = ", ".join(shown if len(shown) <= 40 else [*shown[:20], "...", shown[-1]])
-        lines.append(f"  present value: {axis.label.show(value)}")
-        lines.append(f"  {len(axis)} windows{' round the circle' * axis.closed}: {listed} {symbol}")
-    windows = len(request.place_windows(manifest))
-    lines.append(f"Sampling: {windows} windows of {steps:,} steps, {options.walkers} walkers each")
-    lines.append(f"Platform: {options.platform} ({options.engine})")
-    plan = Plan(inputs, request.coordinates, manifest.settings, options, shares_machine=min(workers, windows) > 1)
-    total = windows * (options.walkers * options.preparation_steps + steps)
-    return Preview(lines, manifest.notes, windows, total * _seconds_per_step(plan))
+        yield f"  {len(axis)} windows{' round the circle' * axis.closed}: {listed} {symbol}"
+    further = [*driver.coordinates.atoms[len(request.axes) :], *driver.restrained.atoms]
+    for condition, atoms in zip(manifest.conditions, further, strict=True):
+        yield f"Conditional on {condition}, on {model.name(*atoms)}"
+    if manifest.bound:
+        yield "Binding free energy: for the bound range {:g} to {:g} nm".format(*manifest.bound)
+    if request.starts:
+        label, values = request.axes[0].label, request.starts.values[:, 0]
+        yield f"Starts: {len(values)} structures, from {label.show(values.min())} to {label.show(values.max())}"
 
 
-def _seconds_per_step(plan: Plan) -> float:
-    driver = Runner(plan).driver
-    sampler = driver.sampler
-    relieve(driver)
+def _sampling(request: Request) -> Iterator[str]:
+    manifest, options = request.manifest, request.manifest.options
+    if manifest.path:
+        yield f"Slow growth: {options.pulls} pulls each way, of {manifest.steps:,} steps"
+    else:
+        most = "at most " * bool(options.target_error)
+        yield f"Sampling: {len(manifest.windows)} windows of {most}{manifest.steps:,} steps, {options.walkers} walkers"
+    if options.target_error:
+        yield f"Target error: {options.target_error:g} kJ/mol. Rounds may add windows, or stop sooner"
+    for item in manifest.watched:
+        yield f"{ {'jumps': 'Jumps', 'flatten': 'Flatten', '': 'Only watched'}[item.treatment] }: {item.name}"
+    yield f"Platform: {options.platform} ({options.engine})"
+
+
+def _seconds(plan: Plan, manifest: Manifest, request: Request) -> float:
+    """A quick system rehearses some real walkers. For a slow one, their steps are counted."""
+    options, runner = manifest.options, Runner(replace(plan, path=()))
+    driver, windows = runner.driver, manifest.windows
+    sampler, walkers = driver.sampler, [(window, i) for window in windows for i in range(options.walkers)]
+    production = 1.0 * options.walkers * sum(map(manifest.goal, windows))
+    if manifest.path:
+        production *= 1 + resting_steps(manifest.steps, manifest.settings.steps_per_proposal) / manifest.steps
+    driver.settle_in_place()
     sampler.evaluate()
     sampler.compile()
-    sampler.chain.timestep = 1e-4  # so short that no proposal fails early
-    began, steps = time.perf_counter(), 0
-    while time.perf_counter() - began < 0.5:
-        steps += sampler.chain.length
-        sampler.sample(sampler.chain.length)
-    return (time.perf_counter() - began) / steps
+    slopes, steering = driver.manifold.slopes(sampler.point), 0.0
+    for window, i in walkers[:: 1 + len(walkers) // 200] if not request.starts else ():
+        route = np.array([driver.manifold.targets, *runner.route(window, i, bool(manifest.path))])
+        moves = (np.abs(np.diff(route, axis=0)) / slopes).max(axis=1).sum() / STRIDE
+        steering += max(_STEPS_PER_MOVE * moves - options.equilibration_steps / 2, 0) * (1 + len(walkers) // 200)
+    with sampler.overriding(timestep=1e-4, shortest=4, longest=4, length=4 * len(sampler.chain.stages), moves=0):
+        pace = seconds_per_step(sampler.sample, sampler.chain.length)  # so short a step that no proposal fails early
+    preparation = options.preparation_steps + steering / len(walkers)
+    if pace * preparation > _REHEARSAL:
+        return pace * (len(walkers) * preparation + production)
+    starting, producing, steps = [], 0.0, 40 * manifest.settings.steps_per_proposal
+    for k in [0, *np.random.default_rng(0).permutation(len(walkers))]:  # the first may compile
+        (window, i), began = walkers[k], time.perf_counter()
+        start = request.starts.nearest(window.targets, options.walkers)[i] if request.starts else None
+        walker = runner.start(window, i, 0, start)
+        starting.append(time.perf_counter() - began)
+        runner.produce(window, i, walker, steps, np.inf, Harvest())
+        producing += (time.perf_counter() - began - starting[-1]) * (len(starting) > 1)
+        if sum(starting[1:]) > _REHEARSAL:
+            break
+    return len(walkers) * np.mean(starting[1:]) + production * producing / steps / (len(starting) - 1)

@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, StrictBool, Validat
 
 from .. import units
 from ..campaign.call import Sampling
-from ..errors import GHMCError, suggestion
+from ..errors import GHMCError, choice, suggestion
 from ..files.text import read_text
 from ..options.declaration import REQUIRED, Option
 from .quantities import parse_quantity
@@ -107,30 +107,46 @@ class SystemSection(_Section):
     frozen: Any = None
 
 
+OF_COORDINATES = ("jumps", "flatten")  # their lists can be read only once the atoms are known
+
+
 def _sampling_key(name: str, declared: Option[Any, Any]) -> tuple[Any, Any]:
     """A key takes what the keyword takes, but a quantity needs its unit."""
 
     def convert(value: Any) -> Any:
         if declared.unit:
-            value = _with_unit(value, f"1 {declared.unit}", "auto")
-        declared.parse(value, name)
+            value = _with_unit(value, f"1 {declared.unit}", "auto", "none")
+        if not (name in OF_COORDINATES and isinstance(value, list)):
+            declared.parse(value, name)
         return value
 
     return Annotated[Any, _checked(convert)], ... if declared.default is REQUIRED else None
 
 
+def _dashed(value: Any) -> str:
+    return re.sub(r"[\s_]+", "-", str(value).strip())
+
+
+METHODS = ("thermodynamic-integration", "slow-growth")
 SAMPLING_KEYS = {name: declared for name, declared in Sampling.options.items() if declared.in_jobs}
 _sampling_fields: Any = {name: _sampling_key(name, declared) for name, declared in SAMPLING_KEYS.items()}
+_sampling_fields |= {
+    "method": (Annotated[str, _checked(lambda value: choice(_dashed(value), METHODS, "method"))], METHODS[0]),
+    "pulls": (Count | None, None),
+    "starts": (Files, []),
+}
 SamplingSection: Any = create_model("SamplingSection", __base__=_Section, **_sampling_fields)
 
 
 class Range(_Section):
     start: Any
     stop: Any
-    count: Count
+    count: Count | None = None
 
 
-class CoordinateSection(_Section):
+class Definition(_Section):
+    """Of a coordinate."""
+
     name: str | None = None
     distance: list[Any] | None = None
     displacement: list[Any] | None = None
@@ -142,29 +158,54 @@ class CoordinateSection(_Section):
     points: list[Any] | None = None
     force: str | None = None
     period: Any = None
+
+
+class CoordinateSection(Definition):
+    bound: Length = None
     windows: Range | None = None
     values: list[Any] | None = None
+
+
+class ConstraintSection(Definition):
+    target: Any = None
+
+
+class RestraintSection(ConstraintSection):
+    stiffness: Any
+    lower: Any = None
+    upper: Any = None
+
+
+_One = BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
 
 
 class JobFile(_Section):
     system: SystemSection
     sampling: SamplingSection
-    coordinate: Annotated[
-        list[CoordinateSection], BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
-    ]
+    coordinate: Annotated[list[CoordinateSection], _One]
+    constraint: Annotated[list[ConstraintSection], _One] = []
+    restraint: Annotated[list[RestraintSection], _One] = []
 
 
 _HOMES: dict[str, type[_Section]] = {
     "system": SystemSection,
     "sampling": SamplingSection,
     "[coordinate]": CoordinateSection,
+    "[restraint]": RestraintSection,
 }
+
+
+def _tidied(tables: dict[str, Any]) -> dict[str, Any]:
+    """The method may also head the file."""
+    if "method" in tables and isinstance(tables.get("sampling"), dict):
+        tables["sampling"].setdefault("method", tables.pop("method"))
+    return tables
 
 
 def read_job_file(path: Path) -> JobFile:
     text = read_text(path, MAX_BYTES)
     try:
-        return JobFile.model_validate(tomllib.loads(text))
+        return JobFile.model_validate(_tidied(tomllib.loads(text)))
     except tomllib.TOMLDecodeError as error:
         raise GHMCError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, str(error))}") from None
     except ValidationError as error:

@@ -40,7 +40,7 @@ class Selector:
     def __init__(
         self, topology: app.Topology | None, count: int, spellings: list[Names], groups: dict[str, list[list[int]]]
     ) -> None:
-        self._openmm, self._count, self._groups = topology, count, groups
+        self._openmm, self.count, self._groups = topology, count, groups
         self._spellings = [*spellings, names_in_topology(topology)] if topology else []
         self.topology = named(topology, merged(self._spellings)) if topology and spellings else topology
 
@@ -141,7 +141,7 @@ class Selector:
         return np.all(masks, axis=0) if {"!=", "ne"} & set(words) else np.any(masks, axis=0)
 
     def _mask(self, atoms: Any) -> Any:
-        return np.isin(np.arange(self._count), atoms)
+        return np.isin(np.arange(self.count), atoms)
 
     def _group(self, name: str) -> list[int]:
         if name not in self._groups:
@@ -150,6 +150,6 @@ class Selector:
         first, *others = self._groups[name]
         if any(other != first for other in others):
             raise GHMCError(f"The index file has different groups that are named '{name}'. Rename one.")
-        if not all(0 <= atom < self._count for atom in first):
-            raise GHMCError(f"The group '{name}' lists atoms outside 1 to {self._count}. Is it the right index file?")
+        if not all(0 <= atom < self.count for atom in first):
+            raise GHMCError(f"The group '{name}' lists atoms outside 1 to {self.count}. Is it the right index file?")
         return first

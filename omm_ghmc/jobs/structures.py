@@ -34,6 +34,7 @@ class Structure:
     topology: app.Topology | None = None
     box: Any = None
     names: Names | None = None
+    models: list[Any] | None = None  # the positions of every frame, where the file has several
 
 
 @contextmanager
@@ -83,7 +84,8 @@ def read_structure(path: Path) -> Structure:
             pdb = kind in (".pdb", ".ent", ".coor")
             file = (app.PDBFile if pdb else app.PDBxFile)(io.StringIO(text))
             names = (names_in_pdb if pdb else names_in_cif)(text, file.topology)
-            return Structure(file.getPositions(True), file.topology, file.topology.getPeriodicBoxVectors(), names)
+            models = [file.getPositions(True, frame) for frame in range(file.getNumFrames())]
+            return Structure(models[0], file.topology, file.topology.getPeriodicBoxVectors(), names, models)
         if text.startswith("CDF"):
             file = app.AmberInpcrdFile(str(path))
             return Structure(file.positions, None, file.boxVectors)

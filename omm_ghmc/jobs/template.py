@@ -24,6 +24,8 @@ constraints = "HBonds"            # None, HBonds, AllBonds or HAngles
 [sampling]
 {sampling}
 
+# starts = ["pull.dcd"]             # Structures or trajectories; each walker starts from the nearest
+
 # This coordinate is only a guess: change it. A second [[coordinate]] makes a surface.
 # A point is an atom index (from 0), a list of them, or an mdtraj selection; several atoms mean their centre of mass.
 [[coordinate]]
@@ -33,6 +35,7 @@ constraints = "HBonds"            # None, HBonds, AllBonds or HAngles
 #   displacement = ["resname POPC", "resname LIG"]   with   axis = "z"
 #   angle = [0, 1, 2]
 #   expression = "distance(p1,p2) - distance(p3,p2)"   with   points = [0, 1, 2]
+# A [[restraint]] is a coordinate with stiffness and target, lower or upper. A [[constraint]] is one with a target.
 """
 
 

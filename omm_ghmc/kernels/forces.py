@@ -57,6 +57,13 @@ class ForceReader:
         if self._has_sites:
             self._context.computeVirtualSites()
 
+    def placed(self, positions: Array) -> Array:
+        """The positions that were last placed, with the virtual sites where OpenMM put them."""
+        if self._has_sites:
+            positions = np.empty_like(positions)
+            _fill(self._context.getState(positions=True), State.Positions, positions)
+        return positions
+
     def evaluate(self, positions: Array, energy: int, groups: int = ALL_GROUPS) -> float:
         """Return the energy if asked, else 0. Non-finite positions can crash OpenMM, so never pass them."""
         self.place(positions)

@@ -5,6 +5,7 @@ by side and are tested with vector instructions.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from .vectors import Vector, dot, minus, nearest_image, plus_times, row
 
 Singles = NDArray[np.float32]
 Types = NDArray[np.uint32]
+_FEW_ATOMS = 150  # for which a list of all pairs is faster
 _SLICES = 4  # cells along z in the width of a column
 
 
@@ -98,11 +100,20 @@ class PairSum:
         self, cutoff: float, types: Indices, table: Array, charges: Array, coulomb: float, excluded: Indices2D
     ) -> None:
         self.cutoff, self.types, self.table, self.charges, self.coulomb = cutoff, types, table, charges, coulomb
-        self.excluded, (i, j) = excluded, excluded.T
-        self._of_excluded = table[types[i], types[j]] + coulomb * charges[i] * charges[j]
+        self.excluded, self._of_excluded = excluded, self._values(excluded)
+        if len(types) <= _FEW_ATOMS:
+            kept = np.triu(np.ones((len(types),) * 2, bool), 1)
+            kept[excluded.min(axis=1, initial=len(types)), excluded.max(axis=1, initial=0)] = False
+            self._pairs = np.ascontiguousarray(np.argwhere(kept))
+            self._of_pairs = self._values(self._pairs)
         self._table, self._types = table.astype(np.float32), types.astype(np.uint32)
         self._places, self._owners = np.empty((19 * len(types), 3)), np.empty(19 * len(types), np.int64)
 
+    def _values(self, pairs: Indices2D) -> Array:
+        i, j = pairs.T
+        return self.table[self.types[i], self.types[j]] + self.coulomb * self.charges[i] * self.charges[j]
+
+    @cached_property
     def over_all_pairs(self) -> float:
         """The sum if there were no cutoff."""
         counts, q = np.bincount(self.types, minlength=len(self.table)), self.charges
@@ -111,6 +122,8 @@ class PairSum:
 
     def __call__(self, positions: Array, box: Array) -> float:
         """`box` is zero without periodicity. Its sides must be at least twice the cutoff."""
+        if len(positions) <= _FEW_ATOMS:
+            return _sum_over_listed(positions, box, self.cutoff, self._pairs, self._of_pairs)
         count = _with_images(positions, box, self.cutoff, self._places, self._owners)
         places = np.ascontiguousarray(self._places[:count].T)
         places -= places.min(axis=1, keepdims=True)

@@ -1,7 +1,9 @@
 """Named records of arrays that Python and kernels share.
 
-A kernel receives a record as one pointer to a table of numbers and array addresses. A named tuple would be
-copied field by field at every call, which costs more than the work itself on a small molecule.
+A kernel receives a record as one pointer to a table of numbers and array addresses. That takes some LLVM written by
+hand, so pyproject.toml bounds numba's version. numba's own means cost too much on a small molecule: a step of alanine
+dipeptide took 11% longer with structref, which counts references, and 18% longer with named tuples, which are copied
+field by field at every call.
 """
 
 from dataclasses import dataclass

@@ -55,17 +55,29 @@ def fixman_weight(constraints: Constraints, factors: Floats) -> float:
 
 
 @kernel
-def mass_weight(constraints: Constraints, physical: Metric, sampling: Metric, point: Point, factors: Floats) -> float:
-    """√(det G(M) / det G(M')), up to a constant: from the ensemble of sampling masses M' to that of M.
+def log_determinant(constraints: Constraints, metric: Metric, point: Point) -> float:
+    """ln det G, up to a constant."""
+    total = tile_log_determinant_ratio(constraints.tiles, metric.couplings, metric.couplings[:0], point.positions)
+    for k in range(len(point.residuals)):
+        total -= math.log(point.factors[k])
+    return total
+
+
+@kernel
+def log_mass_weight(
+    constraints: Constraints, physical: Metric, sampling: Metric, point: Point, factors: Floats
+) -> float:
+    """ln √(det G(M) / det G(M')), up to a constant: from the ensemble of sampling masses M' to that of M.
 
     `factors` belong to M and the point's own to M'.
     """
-    logarithm = tile_log_determinant_ratio(constraints.tiles, physical.couplings, sampling.couplings, point.positions)
-    bonds, ratio = constraints.bonds, 1.0
+    total = tile_log_determinant_ratio(constraints.tiles, physical.couplings, sampling.couplings, point.positions)
+    bonds = constraints.bonds
     for k in range(len(point.residuals)):
-        ratio *= point.factors[k] / factors[k]
-        if k < len(bonds):  # dividing out the constant diagonal keeps a long product near 1
+        ratio = point.factors[k] / factors[k]
+        if k < len(bonds):  # dividing out the constant diagonal keeps the weight near 1
             i, j = bonds[k, 0], bonds[k, 1]
             ratio *= sampling.inverse_masses[i] + sampling.inverse_masses[j]
             ratio /= physical.inverse_masses[i] + physical.inverse_masses[j]
-    return math.sqrt(ratio * math.exp(logarithm))
+        total += math.log(ratio)
+    return total / 2

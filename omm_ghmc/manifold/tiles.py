@@ -178,7 +178,7 @@ def _scaled_determinant(c: Matrix, d: Matrix) -> float:
 
 @kernel
 def tile_log_determinant_ratio(tiles: Tiles, above: Floats2D, below: Floats2D, q: Floats2D) -> float:
-    """ln det G with the couplings `above`, less that with `below`, up to a constant."""
+    """ln det G with the couplings `above`, less that with `below` if it has any, up to a constant."""
     work, total = tiles.work, 0.0
     for tile in range(len(above)):
         flexible, ratio, gathered = tiles.flexible[tile], 1.0, False
@@ -189,6 +189,7 @@ def tile_log_determinant_ratio(tiles: Tiles, above: Floats2D, below: Floats2D, q
                     gathered = True
                 d = _matrix(work, _NORMALS + lane)
                 ratio *= _scaled_determinant(_matrix(above[tile], lane), d)
-                ratio /= _scaled_determinant(_matrix(below[tile], lane), d)
+                if len(below):
+                    ratio /= _scaled_determinant(_matrix(below[tile], lane), d)
         total += math.log(ratio)
     return total

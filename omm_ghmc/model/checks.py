@@ -14,12 +14,9 @@ from ..errors import GHMCError
 from ..manifold.manifold import Integers, components
 from ..units import Array
 from .model import Model
+from .pressure import barostat_of
 
 _REFUSED_FORCES = {
-    "Barostat": (
-        "GHMC samples at constant volume, so it would do nothing. Equilibrate at constant pressure with a plain "
-        "Simulation first, then use that state's box with a System that has no barostat."
-    ),
     "AndersenThermostat": "GHMC has its own thermostat. Remove this one and set friction.",
     "Drude": "Drude particles need a second, cold thermostat, which GHMC does not have. Use a fixed-charge model.",
 }
@@ -38,12 +35,16 @@ def check_system(model: Model) -> None:
     _check_rigid_frame(model, model.bonds, model.lengths)
 
 
-def check_context(context: openmm.Context) -> None:
+def check_context(context: openmm.Context, barostat: bool = False) -> None:
     """A force that was added after check_system shows in the Context's parameters, once it has taken effect."""
     for name in context.getParameters():
-        for start, word in (("MonteCarloPressure", "Barostat"), ("AndersenTemperature", "AndersenThermostat")):
-            if name.startswith(start):
-                raise GHMCError(f"The Context has gained a force of the kind {word}. {_REFUSED_FORCES[word]}")
+        if name.startswith("AndersenTemperature"):
+            raise GHMCError(f"The Context has gained an AndersenThermostat. {_REFUSED_FORCES['AndersenThermostat']}")
+        if name.startswith("MonteCarloPressure") and not barostat and barostat_of(context.getSystem()):
+            raise GHMCError(
+                "The Context has gained a barostat, but this run was set up without one, as for constant volume. "
+                "Add it to the System first, and then create a GHMCSimulation."
+            )
 
 
 def with_target(coordinates: Sequence[Coordinate], targets: Sequence[Any], which: Any, target: Any) -> list[Any]:

@@ -88,9 +88,7 @@ class Shift:
             if groups >> jump.group & 1:
                 total += jump.pairs(positions, box * jump.periodic)
                 if jump.periodic:
-                    total -= (
-                        jump.pairs.over_all_pairs() * 4 / 3 * math.pi * jump.pairs.cutoff**3 / box.diagonal().prod()
-                    )
+                    total -= jump.pairs.over_all_pairs * 4 / 3 * math.pi * jump.pairs.cutoff**3 / box.diagonal().prod()
         return total
 
 

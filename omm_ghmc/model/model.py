@@ -19,6 +19,7 @@ from .topology import segment_of
 
 _LONGEST_BOND = 0.3  # nm; a longer harmonic term may be a restraint, and cannot be said to break
 _LONGEST_LINK = 0.4  # of the box's shortest side; further apart, the nearest image may not be the bonded one
+_MANY_MOLECULES = 10
 _BREAKING_STRAIN = 50  # kT
 
 
@@ -134,10 +135,32 @@ class Model:
 
     @property
     def safe_timestep(self) -> float:
+        return self.safe_timestep_with(self.masses)
+
+    def safe_timestep_with(self, masses: Array) -> float:
         """A step at which plain Langevin dynamics is stable."""
-        light = (self.masses > 0) & (self.masses < 2.5)
+        light = (masses > 0) & (masses < 2.5)
         light[self.bonds.ravel()] = False
-        return 0.001 if light.any() else 0.002
+        heavier = (masses > 1.9 * self.masses).any() and np.isin(np.flatnonzero(masses > self.masses), self.bonds).all()
+        return 0.001 if light.any() else 0.0035 if heavier else 0.002
+
+    def with_hydrogens_of(self, mass: float) -> Array:
+        """The masses, with each hydrogen's raised at the cost of the atom that carries it, which stays the heavier."""
+        masses, pairs = self.masses.copy(), np.vstack([self.bonds, self.springs[0]])
+        pairs = np.vstack([pairs, pairs[:, ::-1]])
+        pairs = pairs[(masses[pairs[:, 0]] > 0) & (masses[pairs[:, 0]] < min(mass, 2.5)) & (masses[pairs[:, 1]] > 9)]
+        hydrogens, first = np.unique(pairs[:, 0], return_index=True)
+        carriers = pairs[first, 1]
+        count = np.bincount(carriers, minlength=len(masses))
+        together = self.masses + np.bincount(carriers, masses[hydrogens], len(masses))
+        masses[hydrogens] = np.minimum(mass, together / (count + 1))[carriers]
+        masses[carriers] = (together - np.bincount(carriers, masses[hydrogens], len(masses)))[carriers]
+        return masses
+
+    @cached_property
+    def is_condensed(self) -> bool:
+        """Whether other molecules, such as explicit solvent, are in the way of a rigid turn."""
+        return self.molecules.labels.max() >= _MANY_MOLECULES
 
     def name(self, *indices: int) -> str:
         """Atoms as a user would recognise them."""

@@ -9,6 +9,7 @@ import openmm
 from openmm import app
 
 from ..coordinates.base import Coordinate
+from ..coordinates.restraint import Restraint
 from ..errors import GHMCError
 from ..options.declaration import Declared, Option, option
 from ..options.parsers import as_given, count
@@ -52,6 +53,14 @@ def _bounds(value: Any, name: str) -> Bounds:
     return Bounds(tuple(triple[0] for triple in triples), lower, upper)
 
 
+def _restraints(value: Any, name: str) -> tuple[Restraint, ...]:
+    listed = tuple(value) if isinstance(value, Iterable) else (value,)
+    for item in listed:
+        if not isinstance(item, Restraint):
+            raise GHMCError(f"{name} must be a list such as [Restraint(Distance(0, 1), 500, upper=1)], not {item!r}.")
+    return listed
+
+
 def _platform(value: Any, name: str) -> str:
     return value.getName() if isinstance(value, openmm.Platform) else str(value)
 
@@ -79,6 +88,12 @@ class Bounded(Declared):
         "Triples of a coordinate, its lower and its upper bound; either may be None",
         default=None,
         in_jobs=False,
+    )
+
+
+class Restrained(Declared):
+    restraints: Option[Iterable[Restraint], tuple[Restraint, ...]] = option(
+        _restraints, "A list of Restraint. The System is not changed", default=(), in_jobs=False
     )
 
 

@@ -1,15 +1,29 @@
-"""Rotatable bonds."""
+"""Rotatable bonds: which there are near a coordinate, and which can turn rigidly."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
+import openmm
+from openmm import unit
+from scipy.spatial.transform import Rotation
 
+from ..coordinates.base import check_range
+from ..coordinates.geometric import Dihedral
+from ..coordinates.table import CoordinateSet
+from ..errors import GHMCError
 from ..manifold.manifold import Integers
-from ..units import Array
+from ..sampling.moves.jumps import Rotor
+from ..units import Array, wrap
+from .model import Model
 
 Torsion = tuple[int, int, int, int]
+_STIFF = 15  # kT; a peptide bond has over 30 at room temperature
+_NEAR, _MOST = 6, 8  # bonds from a coordinate; torsions
+_LARGEST_ROTOR = 60  # atoms; turning more would clash
 _STRAIGHT = 0.2  # the sine of an angle at which a torsion has no meaning
 
 
@@ -37,14 +51,16 @@ class Graph:
         beyond = self.distances([far], barred=near)
         return None if near in beyond else list(beyond)
 
-    def torsion(self, b: int, c: int, light: Any, positions: Array) -> Torsion | None:
-        """About a bond that is in no ring and has heavy atoms beyond both ends."""
+    def torsion(self, b: int, c: int, light: Any, positions: Array, bent: bool = True) -> Torsion | None:
+        """About a bond that is in no ring and has heavy atoms beyond both ends, which must be `bent` away from it."""
         a, d = (
             next((atom for atom in self.neighbours[end] if atom != other and not light[atom]), None)
             for end, other in ((b, c), (c, b))
         )
         if a is None or d is None or self.side(b, c) is None:
             return None
+        if not bent:
+            return a, b, c, d
         bonds = np.diff(positions[[a, b, c, d]], axis=0)
         bonds /= np.linalg.norm(bonds, axis=1, keepdims=True)
         return (a, b, c, d) if np.linalg.norm(np.cross(bonds[:2], bonds[1:]), axis=1).min() > _STRAIGHT else None
@@ -53,3 +69,102 @@ class Graph:
 def rotatable(bonds: Integers, light: Any, positions: Array) -> Iterator[Torsion]:
     graph = Graph(bonds)
     return filter(None, (graph.torsion(b, c, light, positions) for b, c in np.unique(np.sort(bonds), axis=0).tolist()))
+
+
+def _twofold_terms(system: openmm.System) -> Iterator[tuple[list[int], float]]:
+    """The atoms of each torsion term that favours a plane, and its barrier at 90 degrees."""
+    for force in system.getForces():
+        if isinstance(force, openmm.PeriodicTorsionForce):
+            for *atoms, periodicity, phase, k in map(force.getTorsionParameters, range(force.getNumTorsions())):
+                if periodicity == 2:
+                    yield atoms, -2 * k.value_in_unit(unit.kilojoule_per_mole) * unit.cos(phase)
+        elif isinstance(force, openmm.RBTorsionForce):
+            for term in map(force.getTorsionParameters, range(force.getNumTorsions())):
+                yield term[:4], -term[6].value_in_unit(unit.kilojoule_per_mole)
+
+
+def stiff_torsions(system: openmm.System, kt: float) -> list[list[int]]:
+    """Those about peptide and double bonds."""
+    terms, barriers = list(_twofold_terms(system)), defaultdict[frozenset[int], float](float)
+    for atoms, barrier in terms:
+        barriers[frozenset(atoms[1:3])] += barrier
+    return [atoms for atoms, _ in terms if barriers[frozenset(atoms[1:3])] > _STIFF * kt]
+
+
+class Torsions:
+    """Of a model with held coordinates. Whether a turn changes one is tried on random positions."""
+
+    def __init__(self, model: Model, held: CoordinateSet, kt: float) -> None:
+        self._model, self._held, self._kt = model, held, kt
+        drawn = len(model.chemical_bonds) > 0  # a System's own bonds can include Urey-Bradley terms
+        self._graph = Graph(
+            model.chemical_bonds if drawn else np.vstack([model.bonds, model.links(model.particles.box)])
+        )
+        self._anywhere = np.random.default_rng(0).normal(0, 0.03, (len(model.masses), 3))
+
+    def near(self, positions: Array | None = None) -> list[Torsion]:
+        """The nearest that can be slow: not in a ring, not held, not a peptide or double bond, not a methyl group."""
+        model, graph = self._model, self._graph
+        elements = [atom.element for atom in model.atoms]
+        light = [e is not None and e.atomic_number == 1 for e in elements] if any(elements) else model.masses < 1.5
+        light = np.logical_or(light, np.isin(np.arange(len(model.masses)), list(model.sites)))
+        sources = [atom for atoms in self._held.atoms for atom in atoms] or list(graph.neighbours)
+        distances = graph.distances(sources, _NEAR)
+        bonds = [(b, c) for b in distances for c in graph.neighbours.get(b, ()) if b < c and c in distances]
+        bonds = [(b, c) for b, c in bonds if len(graph.neighbours[b]) > 1 < len(graph.neighbours[c])]
+        if not bonds:
+            return []
+        barred = {frozenset(atoms[1:3]) for atoms in stiff_torsions(model.system, self._kt)}
+        barred |= {frozenset(c.points[1] + c.points[2]) for c in self._held.coordinates if isinstance(c, Dihedral)}
+        bonds.sort(key=lambda bond: distances[bond[0]] + distances[bond[1]])
+        x = self._anywhere if positions is None else positions
+        free = (bond for bond in bonds if frozenset(bond) not in barred and model.masses[list(bond)].any())
+        found = (graph.torsion(b, c, light, x, positions is not None) for b, c in islice(free, 20 * _MOST))
+        return list(islice(filter(None, found), _MOST))
+
+    def rotor(self, atoms: Sequence[int], largest: float = _LARGEST_ROTOR) -> tuple[Rotor | None, str | None]:
+        """The side to turn, if the bond has sides, and why it cannot jump, if it cannot."""
+        a, b, c, d = atoms
+        neighbours = self._graph.neighbours
+        if not (a in neighbours.get(b, ()) and c in neighbours[b] and d in neighbours[c]):
+            return None, "its atoms are not bonded in a row"
+        beyond, before = self._graph.side(b, c), self._graph.side(c, b)
+        if beyond is None or before is None:
+            return None, "its bond is in a ring"
+        sides = sorted([Rotor((a, b, c, d), beyond[1:]), Rotor((d, c, b, a), before[1:])], key=lambda r: len(r.moving))
+        obstacles = [self._obstacle(side) if len(side.moving) <= largest else "it is too large" for side in sides]
+        if None in obstacles:
+            return sides[obstacles.index(None)], None
+        return replace(sides[0], jumps=False), obstacles[0]
+
+    def _obstacle(self, rotor: Rotor) -> str | None:
+        model, x = self._model, self._anywhere.copy()
+        if not model.masses[rotor.moving].all():
+            return "it would move frozen atoms"
+        pivot, axis = x[rotor.atoms[2]], x[rotor.atoms[2]] - x[rotor.atoms[1]]
+        x[rotor.moving] = pivot + Rotation.from_rotvec(1.3 * axis / np.linalg.norm(axis)).apply(x[rotor.moving] - pivot)
+        old, new = (np.linalg.norm(np.diff(y[model.bonds], axis=1)[:, 0], axis=1) for y in (self._anywhere, x))
+        if np.abs(new - old).max(initial=0) > 1e-10:
+            return "it would change a constrained distance"
+        values = zip(self._held.values(self._anywhere), self._held.values(x), strict=True)
+        for coordinate, atoms, (before, after) in zip(self._held.coordinates, self._held.atoms, values, strict=True):
+            if not set(atoms).isdisjoint(rotor.moving) and not abs(wrap(after - before, coordinate.period)) < 1e-10:
+                return f"it would change the held {coordinate!r}"
+        return None
+
+    def rotors(self, jumps: str | list[list[int]], positions: Array | None = None) -> list[Rotor]:
+        """Those that the setting asks for."""
+        if isinstance(jumps, str):
+            near = self.near(positions) if jumps == "auto" and not self._model.is_condensed else []
+            return [rotor for rotor, _ in map(self.rotor, near) if rotor and rotor.jumps]
+        rotors = []
+        for atoms in jumps:
+            check_range(atoms, self._model.particles, Dihedral(*atoms))
+            rotor, obstacle = self.rotor(atoms, np.inf)
+            if obstacle or not rotor:
+                raise GHMCError(
+                    f"The torsion of {self._model.name(*atoms)} cannot jump: {obstacle}. In a campaign, list it under "
+                    "flatten instead, which needs no rigid turn."
+                )
+            rotors.append(rotor)
+        return rotors

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 from ..errors import GHMCError
 from ..files.storage import make_folder, pack, read_stored, unpack, write_atomically
-from ..free_energy.plan import Inputs, Window
+from ..free_energy.windows.plan import Inputs, Window
 from ..model.topology import pdb_text, rebuild
 from ..model.transport import without_pickles
 from ..units import Array

@@ -1,14 +1,15 @@
 """run.json: all that defines a run, other than the molecular system."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from ..coordinates.label import Label
 from ..files.storage import check_version
-from ..free_energy.options import Options
-from ..free_energy.plan import Window
+from ..free_energy.culprits import Watched
+from ..free_energy.windows.options import Options
+from ..free_energy.windows.plan import Window
 from ..options.declaration import Declared
 from ..sampling.observer import FORCES, OBSERVATION
 from ..sampling.settings import Settings
@@ -29,6 +30,13 @@ class Manifest:
     notes: list[str]
     versions: dict[str, str]
     windows: list[Window]
+    extras: dict[str, Any] = field(default_factory=dict)  # the definitions of further coordinates, and of the starts
+    conditions: list[str] = field(default_factory=list)
+    watched: list[Watched] = field(default_factory=list)
+    path: list[float] = field(default_factory=list)  # of slow growth
+    bound: list[float] | None = None
+    first_spacing: float = 0.0  # of the windows, before rounds added any
+    verdict: str | None = None  # why a run with a target error stopped: "target" or "budget"
 
     @classmethod
     def from_json(cls, text: str, path: Path) -> Self:
@@ -40,18 +48,27 @@ class Manifest:
         )
         fields["labels"] = [Label(**label) for label in fields["labels"]]
         fields["windows"] = [Window(**window) for window in fields["windows"]]
+        fields["watched"] = [Watched(**item) for item in fields.get("watched", ())]
         return cls(**fields)
 
     def to_json(self) -> str:
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1, default=Declared.by_name)
 
     @property
+    def first_watched(self) -> int:
+        """The column of the samples. The restraints' coordinates follow the watched ones."""
+        return OBSERVATION + FORCES + len(self.labels) + len(self.extras.get("constraints", ()))
+
+    @property
     def sample_width(self) -> int:
-        return OBSERVATION + FORCES + len(self.labels)
+        traced = len(self.watched) + len(self.extras.get("restraints", ()))
+        return 2 + 2 * len(self.path) if self.path else self.first_watched + traced
 
     def goal(self, window: Window) -> int:
         """The production steps of each of a window's walkers."""
-        return round(self.steps * (window.share or 1) / self.options.walkers)
+        if self.path:
+            return self.steps * len(range(window.number // 2, self.options.pulls, len(self.windows) // 2))
+        return round((window.allotted or self.steps * (window.share or 1)) / self.options.walkers)
 
     def show(self, window: Window) -> str:
         return ", ".join(label.show(target) for label, target in zip(self.labels, window.targets, strict=True))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..files.storage import DamagedError, make_folder, pack, read_stored, unpack, write_atomically
-from ..free_energy.plan import Harvest, Walker
+from ..free_energy.windows.plan import Harvest, Walker
 from ..sampling.observer import STEPS
 from ..sampling.sampler import Snapshot
 from ..units import Array

@@ -10,19 +10,19 @@ from ..kernels.records import Floats, Floats2D
 from ..kernels.vectors import row, set_row, times
 from .observer import ACCEPTANCE, OBSERVATION, OUTCOME, STEPS, observe
 from .rattle import rattle
-from .state import Chain, Outcome, Phase, Refresh, copy_phase, kinetic_energy
+from .state import Chain, Outcome, Phase, Refresh, copy_phase, inside_walls, kinetic_energy
 from .thermostat import refresh
 
 
 @kernel
-def _hamiltonian(chain: Chain, phase: Phase) -> float:
+def hamiltonian(chain: Chain, phase: Phase) -> float:
     return phase.energy + kinetic_energy(chain.masses, phase.velocities)
 
 
 @kernel
 def _probability(chain: Chain, phase: Phase, initial: float) -> float:
     """min(1, exp(-ΔH / kT)), and 0 for a non-finite energy."""
-    change = _hamiltonian(chain, phase) - initial
+    change = hamiltonian(chain, phase) - initial
     if not math.isfinite(change):
         return 0.0
     return math.exp(-change / chain.thermostat.kt) if chain.adjusted and change > 0 else 1.0
@@ -30,24 +30,21 @@ def _probability(chain: Chain, phase: Phase, initial: float) -> float:
 
 @kernel
 def _judge(chain: Chain, end: Phase, initial: float, uniform: float) -> int:
-    walls = chain.walls
-    evaluate(walls.coordinates, end.point.positions, walls.values, walls.gradient)
-    for k in range(len(walls.values)):
-        if not walls.lower[k] <= walls.values[k] <= walls.upper[k]:
-            return Outcome.INEQUALITY.value
+    if not inside_walls(chain.walls, end.point.positions):
+        return Outcome.INEQUALITY.value
     if kinetic_energy(chain.masses, end.velocities) > chain.thermostat.max_kinetic_energy:
         return Outcome.MOMENTUM_BOUND.value
     return Outcome.ACCEPTED.value if uniform < _probability(chain, end, initial) else Outcome.METROPOLIS.value
 
 
 @kernel
-def _accumulate(chain: Chain, rng: Generator, phase: Phase, initial: float, sample: Floats) -> None:
-    """Add one step's share of the mean of a_k O_k + (1 - a_k) O_0, where a_k is its acceptance probability.
+def _accumulate(chain: Chain, rng: Generator, phase: Phase, initial: float, count: int, sample: Floats) -> None:
+    """Add to the mean over `count` steps of a_k O_k + (1 - a_k) O_0, where a_k is the acceptance probability.
 
     That is the expected observation after a proposal that stops at step k, so it is unbiased for every k.
     """
     observer = chain.observer
-    share = _probability(chain, phase, initial) * len(chain.stages) / chain.length
+    share = _probability(chain, phase, initial) / count
     if share > 0:
         observe(chain, rng, phase, observer.at_step)
         sample[ACCEPTANCE] += share
@@ -58,16 +55,17 @@ def _accumulate(chain: Chain, rng: Generator, phase: Phase, initial: float, samp
 @kernel
 def _propose(chain: Chain, rng: Generator, sample: Floats) -> int:
     """Run a trajectory and move to its end if it is accepted. An empty `sample` turns observation off."""
-    initial, stages = _hamiltonian(chain, chain.current), len(chain.stages)
+    initial, stages = hamiltonian(chain, chain.current), len(chain.stages)
     here, there, other = chain.current, chain.trial, chain.spare
+    gap = min(stages * ((chain.observer.gap + stages - 1) // stages), chain.length)
     for step in range(1, chain.length + 1):
-        observed = len(sample) > 0 and step % stages == 0
+        observed = len(sample) > 0 and step >= gap and (chain.length - step) % gap == 0
         outcome = rattle(chain, here, there, chain.stages[(step - 1) % stages], observed or step == chain.length)
         if outcome != Outcome.ACCEPTED:
             return outcome
         here, there, other = there, other, there
         if observed:
-            _accumulate(chain, rng, here, initial, sample)
+            _accumulate(chain, rng, here, initial, chain.length // gap, sample)
     outcome = _judge(chain, here, initial, rng.random())
     if outcome == Outcome.ACCEPTED:
         copy_phase(here, chain.current)

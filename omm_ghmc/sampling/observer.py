@@ -6,32 +6,40 @@ from numpy.random import Generator
 
 from ..kernels.compiled import entry
 from ..kernels.records import Floats
+from ..kernels.vectors import copy_rows
 from ..manifold.geometry import factorize_products, project_core_velocities
-from ..manifold.observables import constraint_forces, fixman_weight, mass_weight
+from ..manifold.observables import constraint_forces, fixman_weight, log_mass_weight
 from .state import Chain, Phase
+from .terms import add_terms
 
 # A proposal's row of samples: these columns, then the observation.
 STEPS, OUTCOME, ACCEPTANCE, OBSERVATION = range(4)
-# An observation, with u the weight that undoes sampling masses: u, u Z^(-1/2), then u λ for each coordinate.
+# An observation, with u the weight that undoes sampling masses and the bias: u, u Z^(-1/2), then each u λ.
 MASS_WEIGHT, WEIGHT, FORCES = range(3)
 
 
 @entry
 def observe(chain: Chain, rng: Generator, phase: Phase, out: Floats) -> None:
-    """λ and Z always refer to the physical masses, so results mean the same whichever masses the chain runs with."""
+    """λ and Z always refer to the physical masses and the unbiased energy, whatever the chain runs with."""
     constraints, observer, point = chain.constraints, chain.observer, phase.point
     physical, factors, v, weight = observer.physical, point.factors, phase.velocities, 1.0
     if observer.reweighting:
         factors, v, atoms = observer.factors, observer.velocities, constraints.atoms
         factorize_products(constraints, physical, point.gradient, point.gradient, factors)
-        weight = mass_weight(constraints, physical, chain.metric, point, factors)
+        if not observer.corrected:
+            weight = math.exp(log_mass_weight(constraints, physical, chain.metric, point, factors))
         # The chain's velocities belong to the other masses, so λ gets a fresh draw.
         for i in range(len(atoms)):
             spread = math.sqrt(chain.thermostat.kt * physical.inverse_masses[atoms[i]])
             for axis in range(3):
                 v[atoms[i], axis] = spread * rng.standard_normal()
         project_core_velocities(constraints, physical, point, factors, v)
-    constraint_forces(constraints, physical, point, factors, v, phase.forces, observer.multipliers)
+    forces = phase.forces
+    if chain.bias.active:
+        forces = observer.forces
+        copy_rows(phase.forces, forces)
+        weight *= math.exp(add_terms(chain.bias, point.positions, forces, -1.0) / chain.thermostat.kt)
+    constraint_forces(constraints, physical, point, factors, v, forces, observer.multipliers)
     out[MASS_WEIGHT], out[WEIGHT] = weight, weight * fixman_weight(constraints, factors)
     for k in range(len(constraints.targets)):
         out[FORCES + k] = weight * observer.multipliers[len(constraints.bonds) + k]

@@ -2,22 +2,33 @@
 
 import math
 
-from ..kernels.compiled import call_python, kernel
+from ..kernels.compiled import call_python, entry, kernel
 from ..kernels.records import Floats, Floats2D
 from ..kernels.vectors import copy_rows, dot, minus, plus_times, row, set_row, times
-from ..manifold.geometry import linearize, project_positions, project_velocities
+from ..manifold.geometry import factorize_products, linearize, project_positions, project_velocities
+from ..manifold.observables import log_mass_weight
 from .state import Chain, Outcome, Phase
+from .terms import add_terms
 
 # nm in one step. Finite but absurd positions can crash OpenMM. The limit is the same both ways, so it adds no bias.
-_LONGEST_MOVE = 1e3
+LONGEST_MOVE = 1e3
 
 
-@kernel
-def _evaluate_potential(chain: Chain, phase: Phase, with_energy: bool) -> None:
-    potential = chain.potential
-    copy_rows(phase.point.positions, potential.positions)
+@entry
+def evaluate_potential(chain: Chain, phase: Phase, with_energy: bool) -> None:
+    """At a linearised point."""
+    potential, observer, point = chain.potential, chain.observer, phase.point
+    copy_rows(point.positions, potential.positions)
     phase.energy = call_python(potential.callback, int(with_energy))
     copy_rows(potential.forces, phase.forces)
+    if chain.restraints.active:
+        phase.energy += add_terms(chain.restraints, point.positions, phase.forces, 1.0)
+    if chain.bias.active:
+        phase.energy += add_terms(chain.bias, point.positions, phase.forces, 1.0)
+    if observer.corrected and with_energy:
+        factorize_products(chain.constraints, observer.physical, point.gradient, point.gradient, observer.factors)
+        weight = log_mass_weight(chain.constraints, observer.physical, chain.metric, point, observer.factors)
+        phase.energy -= chain.thermostat.kt * weight
 
 
 @kernel
@@ -52,19 +63,26 @@ def _kick(chain: Chain, start: Phase, end: Phase, drift: float, kick: float) -> 
 
 
 @kernel
-def rattle(chain: Chain, start: Phase, end: Phase, stage: Floats, with_energy: bool) -> int:
-    """Step from `start` into `end`, and check that stepping back returns. The result is an Outcome."""
+def step_forwards(chain: Chain, start: Phase, end: Phase, stage: Floats, with_energy: bool) -> int:
     first_kick, drift, last_kick = stage[0] * chain.timestep, stage[1] * chain.timestep, stage[2] * chain.timestep
     q, x = start.point.positions, end.point.positions
-    moved = _drift(chain, start, first_kick, drift, x) and _within(x, q, _LONGEST_MOVE)
+    moved = _drift(chain, start, first_kick, drift, x) and _within(x, q, LONGEST_MOVE)
     if not (moved and linearize(chain.constraints, chain.metric, end.point)):
         return Outcome.NEWTON_FORWARD.value
-    _evaluate_potential(chain, end, with_energy)
-    if not _kick(chain, start, end, drift, last_kick):
-        return Outcome.METROPOLIS.value
-    if chain.adjusted:
-        if not _drift(chain, end, -last_kick, -drift, chain.work):
-            return Outcome.NEWTON_REVERSE.value
-        if not _within(chain.work, q, chain.reverse_tolerance):
-            return Outcome.NON_REVERSIBLE.value
-    return Outcome.ACCEPTED.value
+    evaluate_potential(chain, end, with_energy)
+    return Outcome.ACCEPTED.value if _kick(chain, start, end, drift, last_kick) else Outcome.METROPOLIS.value
+
+
+@kernel
+def check_reverse(chain: Chain, start: Phase, end: Phase, stage: Floats) -> int:
+    if not _drift(chain, end, -stage[2] * chain.timestep, -stage[1] * chain.timestep, chain.work):
+        return Outcome.NEWTON_REVERSE.value
+    returned = _within(chain.work, start.point.positions, chain.reverse_tolerance)
+    return Outcome.ACCEPTED.value if returned else Outcome.NON_REVERSIBLE.value
+
+
+@kernel
+def rattle(chain: Chain, start: Phase, end: Phase, stage: Floats, with_energy: bool) -> int:
+    """Step from `start` into `end`, and check that stepping back returns. The result is an Outcome."""
+    outcome = step_forwards(chain, start, end, stage, with_energy)
+    return check_reverse(chain, start, end, stage) if outcome == Outcome.ACCEPTED and chain.adjusted else outcome

@@ -13,11 +13,13 @@ from ..errors import GHMCError
 from ..manifold.manifold import Manifold
 from ..units import Array
 from .ghmc import run
-from .moves import Schedule
+from .moves.schedule import Schedule
 from .observer import FORCES, OBSERVATION, observe
+from .rattle import evaluate_potential
 from .settings import SPLITTINGS, Settings
 from .state import Chain, Observer, Outcome, Phase, Potential, Refresh, Thermostat, Tracer, Walls
 from .statistics import Statistics
+from .terms import Terms
 
 _REFRESH = {"lie-trotter": Refresh.LIE_TROTTER, "hmc": Refresh.FULL, "random-walk": Refresh.FULL}
 _UNTUNED_TIMESTEP = 0.001
@@ -31,6 +33,9 @@ class PotentialFunction:
     evaluate: Callable[[int], float]
     positions: Array
     forces: Array
+    restraints: Terms
+    bias: Terms
+    gap: int = 1  # the fewest steps between observations, each of which needs the energy
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,10 @@ class Snapshot:
 
 
 class Sampler:
-    """Runs the chain on a manifold. `masses` are those of the dynamics, by default the manifold's own."""
+    """Runs the chain on a manifold. `masses` are those of the dynamics, by default the manifold's own.
+
+    Other masses change the ensemble. If they are `corrected`, the energy makes up for that, and otherwise a weight.
+    """
 
     def __init__(
         self,
@@ -59,6 +67,7 @@ class Sampler:
         settings: Settings,
         inequalities: Inequalities,
         masses: Array | None = None,
+        corrected: bool = False,
     ) -> None:
         self.manifold, self.potential, self.settings, self.inequalities = manifold, potential, settings, inequalities
         self.masses = manifold.masses if masses is None else masses
@@ -80,6 +89,8 @@ class Sampler:
                 damped=manifold.metric(self.masses),
                 max_kinetic_energy=settings.max_kinetic_energy or math.inf,
             ),
+            restraints=potential.restraints,
+            bias=potential.bias,
             walls=Walls(
                 walls,
                 inequalities.lower,
@@ -90,6 +101,9 @@ class Sampler:
             observer=Observer(
                 physical=manifold.metric(manifold.masses),
                 reweighting=int(not np.array_equal(self.masses, manifold.masses)),
+                corrected=int(corrected),
+                gap=potential.gap,
+                forces=np.zeros(shape),
                 factors=spare.factors,
                 multipliers=spare.residuals,
                 velocities=spare.positions,
@@ -113,6 +127,8 @@ class Sampler:
             moves=0,
         )
         self.rng = np.random.Generator(np.random.PCG64())
+        self.aside = np.random.Generator(np.random.PCG64(0))  # for what must not disturb the chain
+        self.run: Callable[[Chain, np.random.Generator, Array], int] = run
         self.schedule = Schedule(self.chain, self.rng)
         self.current, self.point = phases[0], phases[0].point
         self.positions, self.velocities = self.point.positions, self.current.velocities
@@ -129,16 +145,15 @@ class Sampler:
 
     def reseed(self, seed: Any) -> None:
         self.rng.bit_generator.state = np.random.PCG64(seed).state
+        self.aside.bit_generator.state = self.rng.bit_generator.jumped().state  # type: ignore[attr-defined]
 
     @property
     def statistics(self) -> Statistics:
-        return Statistics._from_outcomes(self.chain.counts)
+        return Statistics._from_outcomes(self.chain.counts, self.schedule.counts())
 
     def evaluate(self) -> None:
         """Recompute the forces and energy of the current state."""
-        self.potential.positions[:] = self.positions
-        self.current.energy = self.potential.evaluate(True)
-        self.current.forces[:] = self.potential.forces
+        evaluate_potential(self.chain, self.current, True)
 
     def draw_velocities(self) -> None:
         spreads = np.sqrt(self.settings.kt * self.metric.inverse_masses)[:, None]
@@ -157,25 +172,30 @@ class Sampler:
     def advance(self, steps: int) -> None:
         self.chain.pending += steps
         while self.chain.pending >= self.chain.length:
-            done = run(self.chain, self.rng, self._unobserved)
+            done = self.run(self.chain, self.rng, self._unobserved[: len(self.chain.tracer.values) or None])
             if len(self.chain.tracer.values):
                 self._traced.append(self.chain.tracer.values[:done].copy())
 
     @contextmanager
-    def tracing(self, coordinates: CoordinateSet) -> Iterator[list[Array]]:
-        """In here, `advance` adds the coordinates' values after each proposal to the list that is yielded."""
-        values, gradient = np.zeros((_BATCH, len(coordinates))), np.zeros((len(coordinates.table.slot_atoms), 3))
+    def tracing(self, coordinates: CoordinateSet, rows: int = _BATCH) -> Iterator[list[Array]]:
+        """In here, `advance` adds the coordinates' values after each proposal to the list that is yielded.
+
+        `rows` must not be fewer than the proposals of one call.
+        """
+        values, gradient = np.zeros((rows, len(coordinates))), np.zeros((len(coordinates.table.slot_atoms), 3))
         self._traced = [values[:0]]
         with self.overriding(tracer=Tracer(coordinates.table, values, gradient)):
             yield self._traced
         self._traced = []
 
     def sample(self, steps: int) -> Array:
-        """Advance, and return a row of samples for each proposal that ran."""
+        """Advance, and return a row of samples for each proposal that ran, with any traced values after them."""
         self.chain.pending += steps
         width = OBSERVATION + len(self.chain.observer.at_start)
         samples = np.zeros((max(self.chain.pending, 0) // (self.chain.shortest * len(self.chain.stages)) + 1, width))
-        return samples[: run(self.chain, self.rng, samples)]
+        traced = self.chain.tracer.values
+        done = self.run(self.chain, self.rng, samples[: len(traced) or None])
+        return np.hstack([samples[:done], traced[:done]]) if len(traced) else samples[:done]
 
     def sample_one(self) -> Array:
         """Run the next proposal whatever is pending, and return its row."""
@@ -189,7 +209,7 @@ class Sampler:
     def observe(self) -> Array:
         """The observation at the current state, which must hold all the forces."""
         result = np.empty_like(self.chain.observer.at_start)
-        observe(self.chain, self.rng, self.current, result)
+        observe(self.chain, self.aside, self.current, result)
         return result
 
     @contextmanager

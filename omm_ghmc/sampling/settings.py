@@ -8,7 +8,8 @@ import numpy as np
 from openmm import unit
 
 from .. import units
-from ..errors import GHMCError
+from ..coordinates.geometric import Dihedral
+from ..errors import GHMCError, choice
 from ..options.declaration import Declared, Option, option
 from ..options.parsers import count, is_word, one_of, positive
 from ..units import Array, Number, Numbers
@@ -61,6 +62,20 @@ def _groups(value: Any, name: str) -> list[int]:
     return groups
 
 
+def _jumps(value: Any, name: str) -> str | list[list[int]]:
+    if isinstance(value, str):
+        return choice(value, ("auto", "none"), name)
+    listed = list(value) if isinstance(value, Iterable) else [value]
+    for item in listed:
+        if not isinstance(item, Dihedral) or max(map(len, item.points)) > 1:
+            raise GHMCError(f"jumps takes 'auto', 'none' or a list of Dihedrals over single atoms, not {item!r}.")
+    return [[point[0] for point in item.points] for item in listed] or "none"
+
+
+def _hydrogen_mass(value: Any, name: str) -> float:
+    return 0.0 if is_word(value, "none") else units.positive(value, unit.dalton, name)
+
+
 class Settings(Declared):
     """What defines the chain, in OpenMM's units. Simulations, the integrator and campaigns all take these."""
 
@@ -78,7 +93,7 @@ class Settings(Declared):
     )
     scheme: Option[str, str] = option(one_of(SCHEMES), f"One of {', '.join(SCHEMES)}", default="ghmc")
     splitting: Option[str, str] = option(
-        one_of(SPLITTINGS), "verlet or three-stage, which a campaign's automatic time step brings", default="verlet"
+        one_of(SPLITTINGS), "verlet or three-stage, which an automatic time step brings", default="verlet"
     )
     newton_tolerance: Option[Number, float] = option(
         _tolerance, "Newton's method stops when no atom moves further", default=1e-8, unit="nm"
@@ -92,6 +107,29 @@ class Settings(Declared):
     )
     max_kinetic_energy: Option[Number, float | None] = option(
         positive(unit.kilojoule_per_mole), "Truncates the momenta", default=None, unit="kJ/mol", in_jobs=False
+    )
+    jumps: Option[str | Iterable[Dihedral], str | list[list[int]]] = option(
+        _jumps, "auto, none, or the torsions that rigid jumps turn", default="none", formerly="none"
+    )
+    pressure: Option[Number, float | None] = option(
+        lambda value, name: units.to_float(value, unit.bar, name),
+        "Constant pressure, as with a Monte Carlo barostat in the System",
+        default=None,
+        unit="bar",
+        example=1,
+    )
+    cutoff_energy: Option[str, str] = option(
+        one_of(("shifted", "plain")),
+        "shifted removes the energy's jumps at a cutoff, as dynamics does; plain keeps them",
+        default="shifted",
+        formerly="plain",
+    )
+    sampling_hydrogen_mass: Option[Number | str, float] = option(
+        _hydrogen_mass,
+        "Of hydrogens in the proposals, or none; it changes no result, and comes with an automatic time step",
+        default=0.0,
+        unit="amu",
+        example=3,
     )
 
     def settings_for(self, particles: int) -> "Settings":
@@ -114,6 +152,8 @@ class Settings(Declared):
                 raise GHMCError(f"friction has {len(self.friction)} entries for {particles} particles. Give one each.")
             if self.scheme == "lie-trotter":
                 raise GHMCError("The Lie-Trotter refresh is exact only with one friction. Use scheme='ghmc'.")
+        if self.jumps != "none" and self.max_kinetic_energy is not None:
+            raise GHMCError("Jumps draw new velocities, so they do not go with max_kinetic_energy. Drop one of them.")
         if self.scheme == "unadjusted" and (self.timestep is None or self.proposal_force_groups is not None):
             raise GHMCError(
                 "scheme='unadjusted' has no Metropolis test to tune a time step on or to correct cheaper forces. "

@@ -2,11 +2,12 @@
 
 from enum import IntEnum
 
-from ..coordinates.table import CoordinateTable
+from ..coordinates.table import CoordinateTable, evaluate
 from ..kernels.compiled import kernel
 from ..kernels.records import Floats, Floats2D, Indices, record
 from ..kernels.vectors import copy_rows, dot, row
 from ..manifold.geometry import Constraints, Metric, Point
+from .terms import Terms
 
 
 class Outcome(IntEnum):
@@ -33,7 +34,7 @@ class Phase:
     point: Point
     velocities: Floats2D
     forces: Floats2D  # those of the proposal
-    energy: float  # the full potential energy
+    energy: float  # all that the Metropolis test counts as potential energy
 
 
 @record
@@ -66,6 +67,9 @@ class Tracer:
 class Observer:
     physical: Metric
     reweighting: int  # whether the chain runs with other masses than the physical ones
+    corrected: int  # whether its energy makes up for them, so that samples need no weight
+    gap: int  # the fewest steps between observations
+    forces: Floats2D
     factors: Floats
     multipliers: Floats
     velocities: Floats2D
@@ -80,6 +84,8 @@ class Chain:
     masses: Floats
     potential: Potential
     thermostat: Thermostat
+    restraints: Terms  # part of V
+    bias: Terms  # which the samples' weights undo
     walls: Walls
     observer: Observer
     tracer: Tracer
@@ -105,6 +111,16 @@ def kinetic_energy(masses: Floats, v: Floats2D) -> float:
     for i in range(len(masses)):
         total += masses[i] * dot(row(v, i), row(v, i))
     return 0.5 * total
+
+
+@kernel
+def inside_walls(walls: Walls, positions: Floats2D) -> bool:
+    inside = True
+    if len(walls.values):
+        evaluate(walls.coordinates, positions, walls.values, walls.gradient)
+    for k in range(len(walls.values)):
+        inside &= walls.lower[k] <= walls.values[k] <= walls.upper[k]
+    return inside
 
 
 @kernel

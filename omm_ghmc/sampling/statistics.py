@@ -1,8 +1,9 @@
 """Counts of proposals by outcome."""
 
-from collections.abc import Iterable
-from dataclasses import astuple, dataclass, fields
-from typing import Self
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass, replace
+from typing import Any, Self
 
 _SMALLER_STEP = "Use a smaller time step"
 _EXPLANATIONS = {
@@ -16,11 +17,12 @@ _EXPLANATIONS = {
     "inequality": "proposals end outside an inequality constraint. Use shorter proposals.",
     "momentum_bound": "proposals end above max_kinetic_energy. Raise it.",
 }
+OF_PROPOSALS = ("proposals", "accepted", *_EXPLANATIONS)
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """How many proposals were made, how many were accepted, and why the others were rejected."""
+    """How many proposals were made and accepted, and why the others were rejected. Then the further moves."""
 
     proposals: int = 0
     accepted: int = 0
@@ -30,11 +32,25 @@ class Statistics:
     metropolis: int = 0
     inequality: int = 0
     momentum_bound: int = 0
+    jumps: int = 0
+    jumps_accepted: int = 0
+    volume_moves: int = 0
+    volume_accepted: int = 0
+    volume_out_of_bounds: int = 0
 
     @classmethod
-    def _from_outcomes(cls, counts: Iterable[float]) -> Self:
+    def _from_outcomes(cls, counts: Iterable[float], moves: Mapping[str, Any] | None = None) -> Self:
+        """`moves` is what a Schedule saved."""
         by_outcome = [int(count) for count in counts]
-        return cls(sum(by_outcome), *by_outcome)
+        jumps, volume = (defaultdict(int, (moves or {}).get(name, {})) for name in ("jumps", "volume"))
+        return replace(
+            cls(sum(by_outcome), *by_outcome),
+            jumps=jumps["tried"],
+            jumps_accepted=jumps["accepted"],
+            volume_moves=volume["tried"],
+            volume_accepted=volume["accepted"],
+            volume_out_of_bounds=volume["out_of_bounds"],
+        )
 
     @property
     def acceptance(self) -> float:
@@ -49,10 +65,14 @@ class Statistics:
 
     def __str__(self) -> str:
         lines = [f"{'outcome':<16}{'count':>12}{'share':>9}"]
-        for index, field in enumerate(fields(self)):
-            count = getattr(self, field.name)
-            if count or index < 6:
-                lines.append(f"{field.name:<16}{count:>12,}{count / max(self.proposals, 1):>9.2%}")
+        rows = [(name, getattr(self, name), self.proposals) for name in OF_PROPOSALS]
+        rows = [row for index, row in enumerate(rows) if row[1] or index < 6]
+        if self.jumps:
+            rows += [("jumps", self.jumps, self.jumps), ("  accepted", self.jumps_accepted, self.jumps)]
+        if self.volume_moves:
+            counts = self.volume_moves, self.volume_accepted, self.volume_out_of_bounds
+            rows += zip(("volume_moves", "  accepted", "  out_of_bounds"), counts, counts[:1] * 3, strict=True)
+        lines += [f"{name:<16}{count:>12,}{count / max(total, 1):>9.2%}" for name, count, total in rows]
         return "\n".join(lines)
 
     def _main_cause(self) -> str:

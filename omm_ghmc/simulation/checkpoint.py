@@ -15,7 +15,7 @@ from ..model.states import box_of, set_shared_parameters
 from ..sampling.sampler import Snapshot
 from .driver import Driver
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MARK = b"omm_ghmc checkpoint"
 
 

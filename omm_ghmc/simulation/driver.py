@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,36 @@ import openmm
 from openmm import unit
 
 from ..coordinates.base import Coordinate
+from ..coordinates.restraint import Restraint
 from ..coordinates.table import CoordinateSet
 from ..errors import GHMCError
-from ..kernels.forces import ALL_GROUPS, ForceReader, phase_point
+from ..kernels.forces import phase_point
 from ..manifold.manifold import Manifold
 from ..model.checks import check_targets
 from ..model.model import Model
 from ..model.options import Bounds
-from ..model.states import box_of, group_mask
+from ..model.pressure import barostat_of, shortest_side, volume_modes
+from ..model.states import box_of
+from ..sampling.moves.jumps import Jumps, Rotor
+from ..sampling.moves.volume import VolumeMoves
 from ..sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
 from ..sampling.settings import Settings
+from ..sampling.terms import add_terms, make_terms
 from ..units import Array
+from .energy import Energy
 
 SLIGHTLY_OFF = 0.002  # nm that an atom may have to move to reach a target without steering
+
+
+@dataclass(frozen=True)
+class Additions:
+    """What a chain has besides its settings and held coordinates. `masses` are reweighted sampling masses."""
+
+    bounds: Bounds = Bounds()
+    restraints: Sequence[Restraint] = ()
+    flattened: Sequence[Coordinate] = ()
+    rotors: Sequence[Rotor] = ()
+    masses: Array | None = None
 
 
 class Driver:
@@ -34,46 +52,60 @@ class Driver:
         settings: Settings,
         coordinates: Sequence[Coordinate],
         targets: Sequence[float | None],
-        bounds: Bounds | None = None,
-        masses: Array | None = None,
+        additions: Additions | None = None,
     ) -> None:
         self.context, self.model, self.settings, self.targets = context, model, settings, list(targets)
-        self.coordinates = CoordinateSet(coordinates, model.particles)
+        self.coordinates, self.additions = CoordinateSet(coordinates, model.particles), additions or Additions()
         tolerances = settings.newton_tolerance, settings.max_newton_iterations
         self.manifold = Manifold(model.masses, model.bonds, model.lengths, self.coordinates, *tolerances)
         if self.manifold.degrees_of_freedom < 0:
             raise GHMCError("Redundant constraints: there are more of them than degrees of freedom. Remove some.")
-        bounds = bounds or Bounds()
-        walls = CoordinateSet(bounds.coordinates, model.particles)
-        self.inequalities = Inequalities(walls, np.array(bounds.lower), np.array(bounds.upper))
-        self.reader = ForceReader(context, model.particles.box)
-        self._groups = [ALL_GROUPS]  # a list, so that the potential follows it without keeping the driver alive
-        self.sampler = Sampler(self.manifold, self._potential(), settings, self.inequalities, masses)
-        self._uses_parameters = len(self.coordinates.table.callback_positions) or len(walls)
+        self.energy = Energy(context, model, settings)
+        self.reader = self.energy.reader
+        self.sampler = self._sampler(self.additions)
+        self._add_moves()
         self._stored: tuple[Any, Any] = None, None
         self._moved = self._kicked = self._unchecked = True
 
-    def _potential(self) -> PotentialFunction:
-        positions, evaluate, groups = np.zeros_like(self.reader.forces), self.reader.evaluate, self._groups
-        if self.settings.proposal_force_groups is None:
-            return PotentialFunction(
-                lambda energy: evaluate(positions, energy, groups[0]), positions, self.reader.forces
-            )
-        cheap, forces = group_mask(self.settings.proposal_force_groups), self.reader.forces
+    def _sampler(self, additions: Additions) -> Sampler:
+        model, bounds, energy = self.model, additions.bounds, self.energy
+        walls = CoordinateSet(bounds.coordinates, model.particles)
+        self.inequalities = Inequalities(walls, np.array(bounds.lower), np.array(bounds.upper))
+        self.restrained = CoordinateSet([restraint.coordinate for restraint in additions.restraints], model.particles)
+        self.flattened = CoordinateSet(additions.flattened, model.particles)
+        terms = make_terms(self.restrained, additions.restraints), make_terms(self.flattened)
+        potential = PotentialFunction(energy.callback(), energy.positions, self.reader.forces, *terms, energy.gap)
+        masses, self._repartitioned = additions.masses, False
+        if masses is None and self.settings.sampling_hydrogen_mass:
+            masses = model.with_hydrogens_of(self.settings.sampling_hydrogen_mass)
+            self._repartitioned = not np.array_equal(masses, model.masses)
+        return Sampler(self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned)
 
-        def with_cheap_forces(with_energy: int) -> float:
-            energy = evaluate(positions, True, groups[0]) if with_energy else 0.0
-            if cheap:
-                evaluate(positions, False, cheap & groups[0])
-            else:
-                forces.fill(0)
-            return energy
-
-        return PotentialFunction(with_cheap_forces, positions, forces)
+    def _add_moves(self) -> None:
+        model, settings, schedule = self.model, self.settings, self.sampler.schedule
+        length, self.volume_moves = settings.steps_per_proposal, None
+        if self.additions.rotors:
+            schedule.add(Jumps(self.additions.rotors, len(model.masses), length, selective=settings.jumps == "auto"))
+        self.has_barostat = barostat_of(model.system) is not None
+        if modes := volume_modes(model, settings, dict(self.context.getParameters())):
+            limit = shortest_side(model.system)
+            self.volume_moves = VolumeMoves(modes, self.manifold, model.particles, self.energy.set_box, limit, length)
+            schedule.add(self.volume_moves)
 
     def full_potential(self, positions: Array | None = None) -> float:
-        """The energy, by default of the chain's state, with all the forces left in `reader.forces`."""
-        return self.reader.evaluate(self.sampler.positions if positions is None else positions, True, self._groups[0])
+        """OpenMM's energy and the restraints', by default of the chain's state. Leaves the forces in `reader`."""
+        positions = self.sampler.positions if positions is None else positions
+        energy = self.reader.evaluate(positions, True, self.energy.groups)
+        return energy + self._restrain(positions, self.reader.forces)
+
+    def _restrain(self, positions: Array, forces: Array) -> float:
+        return add_terms(self.sampler.chain.restraints, positions, forces, 1.0) if len(self.restrained) else 0.0
+
+    def follow_parameters(self) -> None:
+        """Take over what the user changed in the forces. Nothing signals that either."""
+        self.energy.follow(self.model.particles.parameters)
+        if self.volume_moves and self.has_barostat:
+            self.volume_moves.modes = volume_modes(self.model, self.settings, self.model.particles.parameters)
 
     def load(self) -> bool:
         """Take over whatever the user changed in the Context. True if that includes the positions.
@@ -81,11 +113,10 @@ class Driver:
         Nothing signals such changes, so the state is compared with the one last stored.
         """
         particles, sampler = self.model.particles, self.sampler
-        state = self.context.getState(positions=True, velocities=True, parameters=bool(self._uses_parameters))
+        state = self.context.getState(positions=True, velocities=True, parameters=True)
         positions, velocities = phase_point(state, len(particles.masses))
-        self._groups[0] = self.context.getIntegrator().getIntegrationForceGroups()
-        if self._uses_parameters:
-            particles.parameters.update(state.getParameters())
+        self.energy.groups = self.context.getIntegrator().getIntegrationForceGroups()
+        particles.parameters.update(state.getParameters())
         if self.model.periodic:
             box = box_of(state.getPeriodicBoxVectors())
             self._moved |= not np.array_equal(box, particles.box)
@@ -95,12 +126,15 @@ class Driver:
             if not (np.isfinite(positions).all() and np.isfinite(velocities).all()):
                 raise GHMCError("The positions or velocities hold NaN or infinity. Set a valid state.")
             sampler.velocities[:], self._kicked = velocities * (particles.masses > 0)[:, None], True
+            if self._repartitioned:
+                sampler.velocities *= np.sqrt(particles.masses * sampler.metric.inverse_masses)[:, None]
         if moved:
             if len(positions) > 1 and not positions.any():
                 raise GHMCError("The positions have not been set. Call context.setPositions first.")
             sampler.positions[:], self._moved = positions, True
             self.model.molecules.make_whole(sampler.positions, particles.box)
-            self.coordinates.check_centres(sampler.positions)
+            for coordinates in (self.coordinates, self.restrained, self.flattened):
+                coordinates.check_centres(sampler.positions)
         self._stored = positions, velocities
         if None in self.targets:
             values = self.coordinates.values(sampler.positions).tolist()
@@ -112,14 +146,33 @@ class Driver:
     def store(self) -> None:
         """Put the chain's state in the Context."""
         self.reader.place(self.sampler.positions)
-        self.context.setVelocities(self.sampler.velocities)
+        self.context.setVelocities(self._physical_velocities() if self._repartitioned else self.sampler.velocities)
         state = self.context.getState(positions=True, velocities=True)
         self._stored = phase_point(state, len(self.model.masses))  # as the platform rounded it
+
+    def _physical_velocities(self) -> Array:
+        """The chain's, which belong to heavier hydrogens, as a draw from the Maxwell distribution of the System.
+
+        Filled up with noise along the normals, they are independent Gaussians, which can be rescaled and projected.
+        """
+        sampler, manifold, point = self.sampler, self.manifold, self.sampler.point
+        physical, inverse = sampler.chain.observer.physical, sampler.metric.inverse_masses[:, None]
+        noise = np.sqrt(self.settings.kt * inverse) * sampler.aside.standard_normal(sampler.velocities.shape)
+        tangent = noise.copy()
+        if not manifold.linearize(sampler.metric, point):
+            return np.zeros_like(noise)
+        manifold.project_velocities(sampler.metric, point, tangent)
+        velocities = (sampler.velocities + noise - tangent) * np.sqrt(sampler.masses * physical.inverse_masses)[:, None]
+        manifold.linearize(physical, point)
+        manifold.project_velocities(physical, point, velocities)
+        manifold.linearize(sampler.metric, point)
+        return velocities
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
         """Work on the Context's state, and leave it as it was if that fails."""
         self.load()
+        self.follow_parameters()
         before = self.context.getState(positions=True, velocities=True)
         try:
             yield
@@ -133,6 +186,7 @@ class Driver:
         """The observation at the sampler's state, whose forces `state` holds. The Context is not disturbed."""
         self.manifold.linearize(self.sampler.metric, self.sampler.point)
         self.sampler.current.forces[:] = state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+        self._restrain(self.sampler.positions, self.sampler.current.forces)
         return self.sampler.observe()
 
     @property
@@ -226,7 +280,8 @@ class Driver:
                 "or it has no gradient here (collinear or coincident atoms). Change the coordinate or the start."
             )
         if self._unchecked:
-            self.coordinates.check_gradients(sampler.positions)
+            for coordinates in (self.coordinates, self.restrained, self.flattened):
+                coordinates.check_gradients(sampler.positions)
             self._unchecked = False
 
     def _check_inequalities(self) -> None:

@@ -6,15 +6,13 @@ and the Metropolis test would accept nothing.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
-import numpy as np
-import openmm
-
-from ..errors import GHMCError
 from ..units import Array
 from .driver import Driver
 from .isomers import Isomer
+from .minimizer import relieve
 from .steering import Integrity, drag, shortest_way
 from .tuning import tune_timestep
 
@@ -22,15 +20,15 @@ _FRICTION = 20.0  # 1/ps; carries off the work of steering
 _STEPS_PER_MOVE = 4
 _STEERING_ATTEMPTS = 3
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
-_VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
 
 
-class _Langevin:
+class Langevin:
     """Unadjusted dynamics that backs off, with a shorter step, when it overheats."""
 
     def __init__(self, driver: Driver, stretch: Callable[[int, float], bool]) -> None:
         self._sampler, self._stretch = driver.sampler, stretch
-        self._longest = self._timestep = min(driver.model.safe_timestep, driver.settings.timestep or math.inf)
+        safe = driver.model.safe_timestep_with(driver.sampler.masses)
+        self._longest = self._timestep = min(safe, driver.settings.timestep or math.inf)
         self._too_hot = 2 * driver.manifold.degrees_of_freedom + 50  # kT
 
     def run(self, steps: int) -> bool:
@@ -52,67 +50,47 @@ class _Langevin:
         return False
 
 
-def _is_violent(driver: Driver) -> bool:
-    energy = driver.full_potential()
-    accelerations = np.abs(driver.reader.forces) * driver.sampler.metric.inverse_masses[:, None]
-    return not (math.isfinite(energy) and accelerations.max() < _VIOLENT_ACCELERATION)
-
-
-def relieve(driver: Driver) -> None:
-    """Satisfy the bonds, first minimising briefly if they are far off or atoms overlap. The targets do not move."""
-    far_off = (np.abs(driver.manifold.bond_errors(driver.sampler.positions)) > 0.25 * driver.model.lengths).any()
-    if far_off or _is_violent(driver):
-        if not math.isfinite(driver.full_potential()):
-            raise GHMCError(
-                "The energy at the start is not finite. Look for atoms on top of each other, and part them."
-            )
-        driver.store()
-        try:
-            openmm.LocalEnergyMinimizer.minimize(driver.context, 100, 200)
-        except openmm.OpenMMException as error:
-            driver.store()
-            raise GHMCError(f"The start is too strained to minimise ({error}). Look for overlapping atoms.") from None
-        driver.load()
-    driver.settle_in_place()
-
-
-def equilibrate(driver: Driver, steps: int, tune: bool, route: Sequence[Array] | None = None, heat: float = 1) -> None:
+def equilibrate(
+    driver: Driver, steps: int, tune: bool, route: Sequence[Array] | None = None, learn: bool = True
+) -> None:
     """Steer through the points of `route`, by default straight to the targets, then thermalise for `steps`.
 
-    Steering runs at `heat` times the temperature. If it flips a peptide or double bond, it starts again without the
-    heat. A flip that comes every time is taken to be what the targets ask for.
+    If steering flips a peptide or double bond, it starts again. A flip that comes every time is taken to be what the
+    targets ask for. With `learn`, the further moves adapt themselves on the way.
     """
     sampler = driver.sampler
     relieve(driver)
     start, legs = sampler.snapshot(), route or [shortest_way(driver)]
     isomer = Isomer(driver.model.system, driver.settings.kt, start.positions)
+    learning = sampler.schedule.learning if learn else nullcontext
     for attempt in range(_STEERING_ATTEMPTS):
         if attempt:
             sampler.restore(replace(start, numbers=start.numbers | {"rng": sampler.rng.bit_generator.state}))
-        with sampler.unadjusted(_FRICTION) as stretch:
-            _steer_and_cool(driver, _Langevin(driver, stretch), steps, legs, 1 if attempt else heat)
+        with sampler.unadjusted(_FRICTION) as stretch, learning():
+            _steer_and_cool(driver, Langevin(driver, stretch), steps, legs)
         if not isomer.differs(sampler.positions):
             break
     if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
         sampler.draw_velocities()
-    with sampler.off_the_record():
+    with sampler.off_the_record(), learning():
         if tune:
             tune_timestep(driver, steps - steps // 3)
         else:
             sampler.advance(steps - steps // 3)
 
 
-def _steer_and_cool(driver: Driver, langevin: _Langevin, steps: int, legs: Sequence[Array], heat: float) -> None:
+def _steer_and_cool(driver: Driver, langevin: Langevin, steps: int, legs: Sequence[Array]) -> None:
     sampler = driver.sampler
     sampler.evaluate()
     integrity, pace = Integrity(driver), steps / (2 * _STEPS_PER_MOVE * len(legs))
-    with sampler.overriding(sampler.chain.thermostat, kt=heat * driver.settings.kt):
-        for goal in legs:
-            drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
+    for goal in legs:
+        drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
     driver.settle()
     sampler.evaluate()
-    for _ in range(math.ceil(steps / 3 / 10)):
+    for stretch in range(math.ceil(steps / 3 / 10)):
         langevin.run(10)
+        if driver.volume_moves and stretch % 2:
+            driver.volume_moves.run(sampler.chain, sampler.rng)
     freedom = driver.manifold.degrees_of_freedom
     for _ in range(_MOST_COOLING_STRETCHES):
         if sampler.kinetic_energy < (freedom / 2 + 3 * math.sqrt(freedom / 2)) * driver.settings.kt:

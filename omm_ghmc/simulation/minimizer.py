@@ -1,17 +1,46 @@
 """Energy minimisation on the manifold."""
 
+import math
 from collections import deque
 from typing import Any
 
 import numpy as np
+import openmm
 
+from ..errors import GHMCError
 from ..units import Array
 from .driver import Driver
-from .equilibration import relieve
 from .steering import Integrity, drag, project_onto_targets, shortest_way
 
 _MEMORY = 8
 _LONGEST_MOVE = 0.02  # nm
+_VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
+
+
+def _is_violent(driver: Driver) -> bool:
+    energy = driver.full_potential()
+    accelerations = np.abs(driver.reader.forces) * driver.sampler.chain.observer.physical.inverse_masses[:, None]
+    return not (math.isfinite(energy) and accelerations.max() < _VIOLENT_ACCELERATION)
+
+
+def relieve(driver: Driver) -> None:
+    """Satisfy the bonds, and minimise briefly if they are far off or atoms overlap. The targets do not move."""
+    if not math.isfinite(driver.full_potential()):
+        raise GHMCError("The energy at the start is not finite. Look for atoms on top of each other, and part them.")
+    if (np.abs(driver.manifold.bond_errors(driver.sampler.positions)) > 0.25 * driver.model.lengths).any():
+        driver.store()
+        try:
+            openmm.LocalEnergyMinimizer.minimize(driver.context, 100, 200)
+        except openmm.OpenMMException as error:
+            driver.store()
+            raise GHMCError(f"The start is too strained to minimise ({error}). Look for overlapping atoms.") from None
+        driver.load()
+    driver.settle_in_place()
+    for _ in range(10):
+        if not _is_violent(driver):
+            break
+        _descend(driver, 100, 20, None)
+        driver.sampler.draw_velocities()
 
 
 def minimize(driver: Driver, tolerance: float, max_iterations: int, reporter: Any) -> None:

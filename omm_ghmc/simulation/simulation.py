@@ -11,27 +11,32 @@ from openmm import app, unit
 from .. import units
 from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
+from ..errors import warn
 from ..files.storage import write_atomically
 from ..model.checks import check_system, check_targets, with_target
+from ..model.cutoffs import lasting_jumps
 from ..model.model import Model
-from ..model.options import Bounded, Constrained, Held, Molecular, Placed, Seeded
+from ..model.options import Bounded, Bounds, Constrained, Held, Molecular, Placed, Restrained, Seeded
 from ..model.platforms import choose_platform, opening, with_threads
+from ..model.pressure import volume_modes
 from ..model.states import PREFIX, adopt_state, read_state
+from ..model.torsions import Torsions
 from ..options.calls import method_takes
 from ..sampling.settings import Settings
 from ..sampling.statistics import Statistics
 from ..units import Array
 from . import checkpoint
-from .driver import Driver
+from .driver import Additions, Driver
 from .equilibration import equilibrate
 from .minimizer import minimize
 from .stepper import Stepper
-from .tuning import suited_to_size
+from .tuning import automatic_settings, suited_to_jumps
 
+_KEPT_BY_A_CHECKPOINT = ("cutoff_energy", "splitting", "steps_per_proposal", "sampling_hydrogen_mass")
 _DEFAULT_FORCE_TOLERANCE = 10 * unit.kilojoule_per_mole / unit.nanometer
 
 
-class SimulationCall(Molecular, Settings, Constrained, Bounded, Seeded, Placed):
+class SimulationCall(Molecular, Settings, Constrained, Bounded, Restrained, Seeded, Placed):
     """The parameters of GHMCSimulation."""
 
 
@@ -42,14 +47,28 @@ class GHMCSimulation(app.Simulation):
     def __init__(self, call: SimulationCall) -> None:
         model, held = Model(call.topology, call.system), call.constraints or Held()
         check_system(model)
-        settings = suited_to_size(model, call.settings_for(len(model.masses)), "three-stage")
+        self._call, self._model, self._held = call, model, held
+        settings = automatic_settings(model, call.settings_for(len(model.masses)))
         check_targets(model, held.coordinates, held.targets, settings.kt)
+        volume_modes(model, settings, {})
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
         with opening(name) as opened:
             super().__init__(call.topology, call.system, Stepper(settings), opened, with_threads(name, properties))
-        self._driver = Driver(self.context, model, settings, held.coordinates, held.targets, call.inequalities)
-        self._driver.sampler.restart(call.seed)
         self._first_targets = list(held.targets)
+        self._use(settings)
+        for message in lasting_jumps(model.system) if settings.cutoff_energy == "shifted" else ():
+            warn(message)
+
+    def _use(self, settings: Settings) -> None:
+        call, model, held = self._call, self._model, self._held
+        rotors = []
+        if settings.jumps != "none":
+            rotors = Torsions(model, CoordinateSet(held.coordinates, model.particles), settings.kt).rotors(
+                settings.jumps
+            )
+        additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors)
+        self._driver = Driver(self.context, model, settings, held.coordinates, held.targets, additions)
+        self._driver.sampler.restart(call.seed)
         self.integrator.attach(self._driver)
 
     @property
@@ -136,6 +155,7 @@ class GHMCSimulation(app.Simulation):
         """Save all that the chain depends on. On Reference, a loaded checkpoint continues the very same chain."""
         self._driver.load()
         extras = {"first_targets": self._first_targets, "tuned": self.integrator.has_timestep}
+        extras["settings"] = {name: getattr(self._driver.settings, name) for name in _KEPT_BY_A_CHECKPOINT}
         content = checkpoint.create(self._driver, extras)
         if isinstance(file, str | os.PathLike):
             write_atomically(Path(file), content)
@@ -151,12 +171,37 @@ class GHMCSimulation(app.Simulation):
             snapshot, extras = saved
             held = [repr(coordinate) for coordinate in driver.coordinates.coordinates]
             if extras["coordinates"] == held and _same(extras["first_targets"], self._first_targets):
+                kept = extras.get("settings") or self._settings_of_version_1()
+                self._continue_with(kept)
+                driver = self._driver
                 driver.load()
                 if driver.settings.timestep is None and extras["tuned"]:
                     self.integrator.use_timestep(snapshot.numbers["timestep"])
                 numbers = snapshot.numbers | {"timestep": driver.sampler.chain.timestep}
                 driver.restore(replace(snapshot, numbers=numbers), settled=extras["settled"])
+                if kept["sampling_hydrogen_mass"] != driver.settings.sampling_hydrogen_mass:
+                    driver.sampler.draw_velocities()
+                    driver.store()
         self.integrator.watch_afresh()
+
+    def _settings_of_version_1(self) -> dict[str, Any]:
+        """The defaults that such a checkpoint was made with."""
+        settings = self._call.settings_for(len(self._model.masses)).but(
+            cutoff_energy="plain", sampling_hydrogen_mass=0.0
+        )
+        settings = suited_to_jumps(self._model, settings, "three-stage")
+        return {name: getattr(settings, name) for name in _KEPT_BY_A_CHECKPOINT}
+
+    def _continue_with(self, kept: dict[str, Any]) -> None:
+        """A checkpoint's settings replace those that the user left to us. The proposals go with a tuned step only."""
+        before = self._driver
+        automatic = before.settings.timestep is None
+        settings = before.settings.unless_given(**kept if automatic else {"cutoff_energy": kept["cutoff_energy"]})
+        if settings.by_name() != before.settings.by_name():
+            self._use(settings)
+            chain, old = self._driver.sampler.chain, before.sampler.chain
+            chain.timestep, chain.thermostat.uniform = old.timestep, old.thermostat.uniform
+            chain.thermostat.frictions[:] = old.thermostat.frictions
 
 
 def _same(saved: list[float | None], own: list[float | None]) -> bool:

@@ -12,6 +12,7 @@ from openmm import unit
 from .. import units
 from ..errors import GHMCError
 from ..model.checks import check_context
+from ..model.pressure import barostat_of
 from ..sampling.settings import Settings
 from .driver import Driver
 from .watch import AcceptanceWatch
@@ -54,12 +55,13 @@ class Stepper(openmm.LangevinMiddleIntegrator):
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
         driver = self._driver
         sampler, context = driver.sampler, driver.context
-        check_context(context)
+        check_context(context, driver.has_barostat)
         if driver.load():
             self.watch_afresh()
         changed = driver.settle()
         pending, due = sampler.chain.pending, sampler.chain.pending + steps >= sampler.chain.length
         if due:
+            driver.follow_parameters()
             sampler.evaluate()  # parameters may have changed, so no energy is kept between calls
         try:
             sampler.advance(steps)
@@ -97,6 +99,9 @@ class Stepper(openmm.LangevinMiddleIntegrator):
         self._change(temperature=units.temperature(temp))
         self._driver.sampler.chain.thermostat.kt = self._driver.settings.kt
         super().setTemperature(self._driver.settings.temperature)
+        if self._driver.has_barostat:
+            context = self._driver.context
+            context.setParameter(barostat_of(context.getSystem()).Temperature(), self._driver.settings.temperature)
 
     def setFriction(self, coeff: Any) -> None:
         rate = units.to_float(coeff, unit.picosecond**-1, "friction")

@@ -17,8 +17,8 @@ from openmm import app, unit
 
 from omm_ghmc import Distance, Expression, FunctionCoordinate, GHMCError, GHMCWarning, load_profile, load_trajectory
 from omm_ghmc.campaign.executors import LocalWorkers
-from omm_ghmc.free_energy.plan import Plan
-from omm_ghmc.free_energy.walkers import worker_properties
+from omm_ghmc.free_energy.windows.plan import Plan
+from omm_ghmc.free_energy.windows.walkers import worker_properties
 from omm_ghmc.runs.directory import RunDirectory
 
 BUTANE = ["run", SYSTEMS / "butane/butane.toml", "--seed", 5, "--steps", 70_000]

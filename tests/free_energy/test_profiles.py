@@ -11,10 +11,10 @@ from scipy import integrate, signal
 
 from omm_ghmc import GHMCError, Statistics
 from omm_ghmc.coordinates.label import Label
-from omm_ghmc.free_energy.allocation import pilot_noise, shares
 from omm_ghmc.free_energy.assembly import assemble
 from omm_ghmc.free_energy.estimates import Series
 from omm_ghmc.free_energy.grid import Axis
+from omm_ghmc.free_energy.windows.allocation import pilot_noise, shares
 
 ANGLE, OTHER, LENGTH = (
     Label("a", "rad", 2 * np.pi, False),

@@ -68,7 +68,7 @@ def test_a_solvated_profile_runs_with_the_plain_scripts_energy_and_the_files_nam
     call = job(tmp_path, writer(tmp_path))
     assert energy(call) == pytest.approx(plain_energy(*plain(tmp_path)), rel=1e-9)
     assert call.coordinate[0].points == ((0,), (1,))
-    profile, _ = integrate(call.with_keywords(output=tmp_path / "run"))
+    profile = integrate(call.with_keywords(output=tmp_path / "run")).profile
     assert np.isfinite(profile.free_energy).all() and profile.statistics.acceptance > 0.4
     residue = load_trajectory(tmp_path / "run")[0].topology.residue(2)
     assert (residue.name, residue.resSeq) == (water, 19)
@@ -196,7 +196,7 @@ def test_init_takes_a_folder_from_charmm_gui_and_its_job_runs(tmp_path):
     write_template(tmp_path, tmp_path / "job.toml")
     call = load_job(tmp_path / "job.toml")
     assert call.system.usesPeriodicBoundaryConditions() and call.coordinate[0].points == ((0,), (1,))
-    assert preview(call, 1).windows == 8
+    assert "8 windows" in "".join(preview(call, 1).lines)
 
 
 @pytest.mark.parametrize(

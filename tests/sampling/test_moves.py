@@ -6,7 +6,7 @@ import numpy as np
 from models import pair, positions_of, simulate
 
 from omm_ghmc import Distance
-from omm_ghmc.sampling.moves import Move
+from omm_ghmc.sampling.moves.schedule import Move
 
 
 class Translation(Move):

@@ -1,4 +1,4 @@
-"""Exact moves other than the paper's, which run between its proposals."""
+"""When further moves run, and how they are counted and checkpointed."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -7,32 +7,39 @@ from typing import Any
 
 from numpy.random import Generator
 
-from .state import Chain
+from ..state import Chain
 
 
 class Move(ABC):
     """A change of `chain.current` that keeps the chain's density, and leaves its forces and energy up to date.
 
-    It runs after every `interval` proposals, whatever the state. `name` is its key in checkpoints.
+    It runs after every `interval` proposals, whatever the state. `name` is its key in checkpoints. While it is
+    `learning`, in equilibration, it may adapt itself.
     """
 
     name: str
-    interval = 1
+    interval, tries, learning = 1, 1, False
 
     def __init__(self) -> None:
-        self.tried = self.accepted = 0
+        self.tried = self.accepted = self.out_of_bounds = 0
 
     @abstractmethod
     def run(self, chain: Chain, rng: Generator) -> int:
         """Try the move and count the tries. Returns the force evaluations to charge, whatever the state."""
 
+    def freeze(self) -> None:
+        """Keep what was learnt, from now on."""
+        self.learning = False
+
     def save(self) -> dict[str, Any]:
         """All that the move's future depends on, fit for JSON."""
-        return {"tried": self.tried, "accepted": self.accepted}
+        return {"tried": self.tried, "accepted": self.accepted, "out_of_bounds": self.out_of_bounds}
 
     def load(self, saved: Mapping[str, Any]) -> None:
         """From `save`, or from nothing for a new chain."""
-        self.tried, self.accepted = saved.get("tried", 0), saved.get("accepted", 0)
+        self.tried, self.accepted, self.out_of_bounds = (
+            saved.get(key, 0) for key in ("tried", "accepted", "out_of_bounds")
+        )
 
 
 class Schedule:
@@ -45,11 +52,18 @@ class Schedule:
     def add(self, move: Move) -> None:
         self.moves[move.name], self._chain.moves = move, id(self)
 
+    def run_all(self, backwards: bool) -> None:
+        for move in list(self.moves.values())[:: -1 if backwards else 1]:
+            move.run(self._chain, self._rng)
+
     def __call__(self, _: int) -> int:
         """Run the moves that are due, and return the steps that they cost."""
         self._proposals += 1
         due = (move for move in self.moves.values() if self._proposals % move.interval == 0)
         return sum(move.run(self._chain, self._rng) for move in due)
+
+    def counts(self) -> dict[str, Any]:
+        return {name: Move.save(move) for name, move in self.moves.items()}
 
     def save(self) -> dict[str, Any]:
         return {"proposals": self._proposals} | {name: move.save() for name, move in self.moves.items()}
@@ -61,9 +75,19 @@ class Schedule:
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:
-        before = [(move, move.tried, move.accepted) for move in self.moves.values()]
+        before = [(move, Move.save(move)) for move in self.moves.values()]
         try:
             yield
         finally:
-            for move, tried, accepted in before:
-                move.tried, move.accepted = tried, accepted
+            for move, counts in before:
+                Move.load(move, counts)
+
+    @contextmanager
+    def learning(self) -> Iterator[None]:
+        for move in self.moves.values():
+            move.learning = True
+        try:
+            yield
+        finally:
+            for move in self.moves.values():
+                move.freeze()

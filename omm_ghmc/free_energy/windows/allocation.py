@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..coordinates.label import Label
-from ..units import Array
-from .grid import Axis
+from ...coordinates.label import Label
+from ...units import Array
+from ..grid import Axis
 
 # A short pilot can miss a window's slow motions, which its neighbours' pilots may have seen.
 _EVEN_PART, _NEIGHBOURS_PART = 1 / 3, 0.4

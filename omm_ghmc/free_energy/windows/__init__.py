@@ -1,0 +1,1 @@
+"""What a worker does with a window, and how steps are shared among windows."""

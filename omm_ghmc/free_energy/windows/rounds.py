@@ -1,0 +1,69 @@
+"""With a target error: what the next round runs, from the profile so far."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...units import Array
+from ..profile import Profile
+
+RELEVANT = 10  # kT above the minimum
+# A round aims a little below the target. If it aimed at it, runs would stop just when their errors looked smallest.
+_AIM, _MOST_GROWTH, _LEAST_GROWTH = 0.93, 4.0, 1.1
+_QUADRATURES_SHARE, _FINEST, _MOST_JUDGED = 0.2, 1 / 7, 200
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Steps by window of the profile and new windows, or else the verdict that ends the run."""
+
+    steps: Array
+    new_values: list[float] = field(default_factory=list)
+    verdict: str | None = None
+
+
+def worst_error(profile: Profile) -> float:
+    return float(profile.error[profile.free_energy < RELEVANT * profile._kt].max())
+
+
+def decide(profile: Profile, steps: Array, target: float, most: int, first_spacing: float) -> Decision:
+    """`steps` are what each window of the profile has had, and `most` is the limit to their mean."""
+    if worst_error(profile) < target:
+        return Decision(steps, verdict="target")
+    spread, size, dimensions = profile._spread, len(steps), len(profile._axes)
+    relevant = np.flatnonzero(profile.free_energy < RELEVANT * profile._kt)
+    judged = relevant[np.argsort(-profile.error.ravel()[relevant], kind="stable")[:_MOST_JUDGED]]
+    squares, variances = spread.pull_back(spread.differences(profile._lowest, judged)) ** 2, spread.inputs.diagonal()
+    edges = slice(dimensions * size, -size)
+    of_quadrature = squares[edges] * variances[edges, None]
+    if dimensions == 1 and of_quadrature.sum(axis=0).max() > _QUADRATURES_SHARE * target**2:
+        knots, blame = profile._axes[0].knots, of_quadrature.max(axis=1)
+        blame *= np.diff(knots) > 2 * _FINEST * first_spacing
+        if blame.max() > _QUADRATURES_SHARE * target**2 / len(blame):
+            return Decision(steps, ((knots[1:] + knots[:-1]) / 2)[blame > 0.15 * blame.max()].tolist())
+    room = most * size - steps.sum()
+    if room < 0.01 * steps.sum():
+        return Decision(steps, verdict="budget")
+    # [window, judged height]: the variance that one step of the window would leave there
+    noise = np.append(variances[: edges.start], variances[-size:]).reshape(-1, size) * steps
+    if dimensions == 1:  # a short run can miss slow motions that its neighbours have seen
+        padded = np.pad(noise, ((0, 0), (1, 1)), "wrap" if profile._axes[0].closed else "edge")
+        noise = 0.6 * noise + 0.2 * (padded[:, 2:] + padded[:, :-2])
+    costs = (
+        np.vstack([squares[: edges.start], squares[-size:]]).reshape(-1, size, len(judged)) * noise[..., None]
+    ).sum(0)
+    allowed = np.maximum((_AIM * target) ** 2 - of_quadrature.sum(axis=0), target**2 / 4)
+    extra = np.minimum(_fewest_steps(costs / allowed, steps), _MOST_GROWTH * steps) - steps
+    if extra.sum() < (_LEAST_GROWTH - 1) * steps.sum():
+        favour = extra if extra.any() else np.sqrt(costs[:, 0])
+        extra = favour / favour.sum() * (_LEAST_GROWTH - 1) * steps.sum()
+    return Decision(steps + np.floor(extra * min(1, room / extra.sum())))
+
+
+def _fewest_steps(costs: Array, least: Array) -> Array:
+    """Minimise Σ n subject to Σ_w costs[w, i] / n_w ≤ 1 for each i, by raising the multipliers of those that fail."""
+    multipliers = np.full(costs.shape[1], least.sum() / costs.shape[1])
+    for _ in range(300):
+        steps = np.maximum(least, np.sqrt(costs @ multipliers))
+        multipliers *= np.maximum((1 / steps) @ costs, 0.1)
+    return steps

@@ -1,0 +1,39 @@
+"""The files under `starts`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import openmm
+
+from ..errors import GHMCError
+from ..model.topology import describe, rebuild, to_mdtraj
+from .selections import Selector
+from .structures import kind_of, locate, read_structure, read_xml, reading, real_box
+
+_TRAJECTORIES = (".dcd", ".xtc", ".trr", ".nc", ".netcdf", ".h5")
+
+
+def read_frames(folder: Path, name: str, selector: Selector) -> list[Any]:
+    """A structure, a State or a trajectory, or all that match a pattern such as pull/*.gro."""
+    path = locate(folder, name)
+    paths = [path] if path.exists() else sorted(path.parent.glob(path.name))
+    if not paths:
+        raise GHMCError(f"starts names {path}, but there is no such file. Check the path.")
+    return [_read(one, selector) for one in paths]
+
+
+def _read(path: Path, selector: Selector) -> Any:
+    import mdtraj
+
+    if kind_of(path) == ".xml":
+        return read_xml(path, openmm.State)
+    if kind_of(path) in _TRAJECTORIES:
+        with reading(path):
+            topology = to_mdtraj(rebuild(describe(selector.topology, selector.count)))
+            return mdtraj.load(str(path), **{} if kind_of(path) == ".h5" else {"top": topology})
+    structure = read_structure(path)
+    return [
+        replace(structure, positions=model, box=real_box(structure.box), topology=None)
+        for model in structure.models or [structure.positions]
+    ]

@@ -1,0 +1,1 @@
+"""Exact moves other than the paper's, which run between its proposals."""
