@@ -189,3 +189,27 @@ def plain_energy(system, positions, platform="Reference"):
     context.setPositions(positions)
     context.computeVirtualSites()
     return context.getState(energy=True).getPotentialEnergy()._value
+
+
+def five_beads(barrier=17.5):
+    """Rigid bonds and unequal masses. The second torsion is slow, and the angles are soft, so that det G varies."""
+    system, angles = particles(30, 2, 25, 3, 20), openmm.HarmonicAngleForce()
+    for i in range(4):
+        system.addConstraint(i, i + 1, 0.15)
+    for i in range(3):
+        angles.addAngle(i, i + 1, i + 2, 1.95, 400)
+    energy = f"{barrier}*(1 - cos(2*b)) + 3*cos(a - 0.5)*cos(b); a = dihedral(p1,p2,p3,p4); b = dihedral(p2,p3,p4,p5)"
+    torsions = openmm.CustomCompoundBondForce(5, energy)
+    torsions.addBond(range(5))
+    system.addForce(angles)
+    system.addForce(torsions)
+    steps = [[0.15 * np.cos(a), 0.15 * np.sin(a), 0] for a in (0, 1.19, 0, 1.19)]
+    return app.Topology(), system, np.vstack([[0, 0, 0], np.cumsum(steps, axis=0)])
+
+
+def periodic(system, *sides):
+    force = openmm.CustomBondForce("0")
+    force.setUsesPeriodicBoundaryConditions(True)
+    system.addForce(force)
+    system.setDefaultPeriodicBoxVectors(*np.diag(sides))
+    return system

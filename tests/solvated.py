@@ -138,7 +138,8 @@ def charmm_gui(folder):
         "ANGLES\nHT OT HT 55 104.52\nNONBONDED\nOT 0 -0.1521 1.7682\nHT 0 -0.046 0.2245\nEND\n"
     )
     (folder / "toppar/ions.prm").write_text(
-        "* ions\n*\nATOMS\nMASS 3 SOD 22.99 NA\nMASS 4 CLA 35.45 CL\nNONBONDED\nSOD 0 -0.0469 1.41\nCLA 0 -0.15 2.27\nEND\n"
+        "* ions\n*\nATOMS\nMASS 3 SOD 22.99 NA\nMASS 4 CLA 35.45 CL\n"
+        "NONBONDED\nSOD 0 -0.0469 1.41\nCLA 0 -0.15 2.27\nEND\n"
     )
     (folder / "openmm/toppar.str").write_text("../toppar/water.prm\n../toppar/ions.prm\n")
     (folder / "openmm/sysinfo.dat").write_text(f'{{"dimensions": {[10 * SIDE] * 3 + [90.0] * 3}}}')

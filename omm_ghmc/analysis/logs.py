@@ -42,7 +42,7 @@ def profile_from_logs(files: Iterable[str | os.PathLike[str]], *, discard: float
         raise GHMCError(f"{paths[0]} holds {len(labels)} coordinates, but a Profile has one or two.")
     windows: list[Window] = []
     for path, (about, rows) in zip(paths, logs, strict=True):
-        for key in ("temperature", "coordinates", "restraints"):
+        for key in ("temperature", "coordinates", "restraints", "pressure", "mass_matrix"):
             if about.get(key) != first.get(key):
                 raise GHMCError(
                     f"{path} has {key} {about.get(key)}, but {paths[0]} has {first.get(key)}. Leave one out."

@@ -1,5 +1,6 @@
 """ConstraintReporter."""
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -12,6 +13,7 @@ from .. import units
 from ..coordinates.label import Label
 from ..errors import GHMCError
 from ..integrator.integrator import GHMCIntegrator
+from ..model.pressure import describe_pressure
 from ..sampling.observer import FORCES, WEIGHT
 from ..sampling.statistics import OF_PROPOSALS, Statistics
 from ..simulation.driver import Driver
@@ -62,6 +64,10 @@ class ConstraintReporter:
             "biased": driver.settings.scheme == "unadjusted",
             "meaning": _MEANING,
         }
+        if driver.additions.variant.mass is not None:
+            about["mass_matrix"] = hashlib.sha256(driver.additions.variant.mass.tobytes()).hexdigest()[:12]
+        if driver.volume_moves:
+            about["pressure"] = describe_pressure(driver.volume_moves.modes)
         if driver.additions.restraints:
             about["restraints"] = list(map(repr, driver.additions.restraints))
         held = [f"{name}{k + 1}" for name in ("target", "value", "force") for k in range(len(coordinates))]

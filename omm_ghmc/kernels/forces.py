@@ -3,7 +3,9 @@
 The public route wraps every result in a Quantity, which costs more than the forces of a small molecule.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import openmm
@@ -63,6 +65,24 @@ class ForceReader:
             positions = np.empty_like(positions)
             _fill(self._context.getState(positions=True), State.Positions, positions)
         return positions
+
+    def bound_to(self, positions: Array, owner: Any) -> Callable[[int], float]:
+        """`evaluate` for one array and `owner.groups`. On a small molecule every call counts, so where nothing else is
+        needed this goes straight to the library."""
+        library, forces = getattr(openmm, "_openmm", None), self.forces
+        names = "Context_setPositions", "Context_getState", "State__getVectorAsNumpy", "State_getPotentialEnergy"
+        if not FAST or self._has_sites or self._wrapped_into is not None or not all(hasattr(library, n) for n in names):
+            return lambda energy: self.evaluate(positions, energy, owner.groups)
+        (place, get_state, fill, energy_of), context = (getattr(library, name) for name in names), self._context.this
+        kinds = _FORCES, _FORCES | _ENERGY
+
+        def evaluate(energy: int) -> float:
+            place(context, positions)
+            state = get_state(context, kinds[energy], False, owner.groups).this
+            fill(state, _FORCES, forces)
+            return energy_of(state) if energy else 0.0
+
+        return evaluate
 
     def evaluate(self, positions: Array, energy: int, groups: int = ALL_GROUPS) -> float:
         """Return the energy if asked, else 0. Non-finite positions can crash OpenMM, so never pass them."""

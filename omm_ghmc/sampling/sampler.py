@@ -155,11 +155,17 @@ class Sampler:
         """Recompute the forces and energy of the current state."""
         evaluate_potential(self.chain, self.current, True)
 
-    def draw_velocities(self) -> None:
+    def project_velocities(self) -> None:
+        self.manifold.project_velocities(self.metric, self.point, self.velocities)
+
+    def _maxwell_draw(self) -> None:
         spreads = np.sqrt(self.settings.kt * self.metric.inverse_masses)[:, None]
+        self.velocities[:] = spreads * self.rng.standard_normal(self.velocities.shape)
+        self.project_velocities()
+
+    def draw_velocities(self) -> None:
         for _ in range(10_000):
-            self.velocities[:] = spreads * self.rng.standard_normal(self.velocities.shape)
-            self.manifold.project_velocities(self.metric, self.point, self.velocities)
+            self._maxwell_draw()
             if self.kinetic_energy <= self.chain.thermostat.max_kinetic_energy:
                 return
         usual = self.manifold.degrees_of_freedom * self.settings.kt / 2

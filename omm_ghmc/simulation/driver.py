@@ -20,6 +20,7 @@ from ..model.model import Model
 from ..model.options import Bounds
 from ..model.pressure import barostat_of, shortest_side, volume_modes
 from ..model.states import box_of
+from ..sampling.general.chain import GeneralSampler, Variant
 from ..sampling.moves.jumps import Jumps, Rotor
 from ..sampling.moves.volume import VolumeMoves
 from ..sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
@@ -40,6 +41,7 @@ class Additions:
     flattened: Sequence[Coordinate] = ()
     rotors: Sequence[Rotor] = ()
     masses: Array | None = None
+    variant: Variant = Variant()
 
 
 class Driver:
@@ -79,7 +81,8 @@ class Driver:
         if masses is None and self.settings.sampling_hydrogen_mass:
             masses = model.with_hydrogens_of(self.settings.sampling_hydrogen_mass)
             self._repartitioned = not np.array_equal(masses, model.masses)
-        return Sampler(self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned)
+        arguments = self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned
+        return GeneralSampler(additions.variant, *arguments) if additions.variant else Sampler(*arguments)
 
     def _add_moves(self) -> None:
         model, settings, schedule = self.model, self.settings, self.sampler.schedule
@@ -235,7 +238,7 @@ class Driver:
             self._kicked = True
         if self._kicked:
             self._check_inequalities()
-            manifold.project_velocities(sampler.metric, sampler.point, sampler.velocities)
+            sampler.project_velocities()
             if not sampler.velocities.any() or sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
                 sampler.draw_velocities()
         changed, self._moved, self._kicked = self._kicked, False, False

@@ -37,11 +37,10 @@ class Energy:
         self._context.setPeriodicBoxVectors(*box.tolist())
 
     def callback(self) -> Callable[[int], float]:
-        """For a PotentialFunction. On a small molecule every Python call counts, so the usual case is the leanest."""
-        positions, evaluate = self.positions, self.reader.evaluate
-        if self._cheap is None and not self.shift:
-            return lambda with_energy: evaluate(positions, with_energy, self.groups)
-        return self._in_general
+        """For a PotentialFunction."""
+        return (
+            self.reader.bound_to(self.positions, self) if self._cheap is None and not self.shift else self._in_general
+        )
 
     def _in_general(self, with_energy: int) -> float:
         energy = 0.0

@@ -55,7 +55,7 @@ def minimize(driver: Driver, tolerance: float, max_iterations: int, reporter: An
     relieve(driver)
     drag(driver, shortest_way(driver), relax, 0, Integrity(driver))
     _descend(driver, tolerance, max_iterations or 100_000, reporter)
-    driver.manifold.project_velocities(driver.sampler.metric, driver.sampler.point, driver.sampler.velocities)
+    driver.sampler.project_velocities()
 
 
 def _descend(driver: Driver, tolerance: float, iterations: int, reporter: Any) -> None:

@@ -16,7 +16,7 @@ from ..files.storage import write_atomically
 from ..model.checks import check_system, check_targets, with_target
 from ..model.cutoffs import lasting_jumps
 from ..model.model import Model
-from ..model.options import Bounded, Bounds, Constrained, Held, Molecular, Placed, Restrained, Seeded
+from ..model.options import Bounds, Held
 from ..model.platforms import choose_platform, opening, with_threads
 from ..model.pressure import volume_modes
 from ..model.states import PREFIX, adopt_state, read_state
@@ -26,6 +26,7 @@ from ..sampling.settings import Settings
 from ..sampling.statistics import Statistics
 from ..units import Array
 from . import checkpoint
+from .call import SimulationCall
 from .driver import Additions, Driver
 from .equilibration import equilibrate
 from .minimizer import minimize
@@ -34,10 +35,6 @@ from .tuning import automatic_settings, suited_to_jumps
 
 _KEPT_BY_A_CHECKPOINT = ("cutoff_energy", "splitting", "steps_per_proposal", "sampling_hydrogen_mass")
 _DEFAULT_FORCE_TOLERANCE = 10 * unit.kilojoule_per_mole / unit.nanometer
-
-
-class SimulationCall(Molecular, Settings, Constrained, Bounded, Restrained, Seeded, Placed):
-    """The parameters of GHMCSimulation."""
 
 
 class GHMCSimulation(app.Simulation):
@@ -49,6 +46,9 @@ class GHMCSimulation(app.Simulation):
         check_system(model)
         self._call, self._model, self._held = call, model, held
         settings = automatic_settings(model, call.settings_for(len(model.masses)))
+        self._variant = call.variant(model)
+        if self._variant:
+            settings = settings.unless_given(sampling_hydrogen_mass=0.0)
         check_targets(model, held.coordinates, held.targets, settings.kt)
         volume_modes(model, settings, {})
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
@@ -66,7 +66,7 @@ class GHMCSimulation(app.Simulation):
             rotors = Torsions(model, CoordinateSet(held.coordinates, model.particles), settings.kt).rotors(
                 settings.jumps
             )
-        additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors)
+        additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=self._variant)
         self._driver = Driver(self.context, model, settings, held.coordinates, held.targets, additions)
         self._driver.sampler.restart(call.seed)
         self.integrator.attach(self._driver)

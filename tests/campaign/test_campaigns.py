@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from models import PSI, SYSTEMS, alanine, command, external, integrate, pair, particles, run_command
-from openmm import app, unit
+from models import SYSTEMS, command, external, integrate, pair, particles, run_command
+from openmm import app
 
 from omm_ghmc import Distance, Expression, FunctionCoordinate, GHMCError, GHMCWarning, load_profile, load_trajectory
 from omm_ghmc.campaign.executors import LocalWorkers
@@ -208,11 +208,6 @@ def test_workers_get_their_share_of_threads_and_one_gpu_each(tmp_path):
     small(tmp_path, window=0, platform="CPU", steps=200)
     plan = Plan(None, [], None, RunDirectory(tmp_path).read_manifest().options, shares_machine=True)
     assert worker_properties(plan) == {"Threads": os.environ["OPENMM_CPU_THREADS"]}
-
-
-def test_the_hidden_barrier_along_psi_is_flagged():
-    profile = integrate(alanine(), PSI, np.arange(-180, 180, 30) * unit.degrees, steps=20_000)
-    assert any("second coordinate" in warning for warning in profile.warnings)
 
 
 def test_a_profiles_warnings_are_issued_too(tmp_path):

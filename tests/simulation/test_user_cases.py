@@ -64,8 +64,6 @@ def test_a_langevin_run_is_continued(kind, tmp_path):
 @pytest.mark.parametrize(
     ("force", "message"),
     [
-        (lambda: openmm.MonteCarloBarostat(1, 300), "constant pressure"),
-        (lambda: openmm.MonteCarloAnisotropicBarostat(openmm.Vec3(1, 1, 1), 300), "constant pressure"),
         (lambda: openmm.AndersenThermostat(300, 1), "own thermostat"),
         (openmm.DrudeForce, "Drude"),
     ],
@@ -316,14 +314,15 @@ def test_a_jump_at_the_cutoff_is_warned_about():
 
 @pytest.mark.parametrize(
     ("cutoff", "keywords", "length"),
-    [(True, {}, 12), (True, {"steps_per_proposal": 20}, 20), (True, {"timestep": 0.001}, 25), (False, {}, 25)],
+    [(True, {}, 12), (True, {"steps_per_proposal": 20}, 20), (True, {"timestep": 0.001}, 25), (False, {}, 96)],
 )
-def test_a_large_system_with_a_cutoff_gets_short_proposals(cutoff, keywords, length):
+def test_a_large_system_whose_energy_jumps_gets_short_proposals(cutoff, keywords, length):
     system, force = particles(*[40] * 9000), openmm.CustomHbondForce("0")
     force.setNonbondedMethod(force.CutoffNonPeriodic if cutoff else force.NoCutoff)
     system.addForce(force)
     positions = 0.4 * np.indices((30, 30, 10)).reshape(3, -1).T
-    simulation = simulate((app.Topology(), system, positions), platform="Reference", **{"timestep": "auto"} | keywords)
+    keywords = {"timestep": "auto", "cutoff_energy": "plain"} | keywords
+    simulation = simulate((app.Topology(), system, positions), platform="Reference", **keywords)
     simulation.equilibrate(10)
     simulation.step(30 * length)
     assert 27 <= simulation.statistics.proposals <= 33
