@@ -22,6 +22,7 @@ import openmm
 from common import PHI, SYSTEMS, alanine, free_water
 from efficiency import compare_with_umbrella_sampling
 from openmm import app
+from water_efficiency import SIZES, compare_diffusion, compare_profiles
 
 from omm_ghmc import Distance, GHMCIntegrator, GHMCSimulation
 
@@ -89,7 +90,7 @@ def against_langevin(
 
 def vacuum() -> None:
     against_langevin(
-        "Alanine dipeptide in vacuum, φ held, Reference", "≤ 1.6 x", alanine(), PHI, "Reference", 30_000, 2000
+        "Alanine dipeptide in vacuum, φ held, Reference", "≤ 1.3 x", alanine(), PHI, "Reference", 30_000, 2000
     )
 
 
@@ -156,6 +157,15 @@ def profile() -> None:
     row("Profile along φ: squared RMS error x CPU seconds", *compare_with_umbrella_sampling())
 
 
+def water_profile() -> None:
+    row("Na⁺-Cl⁻ in 256 waters: squared error x CPU seconds", *compare_profiles())
+
+
+def diffusion() -> None:
+    for name in SIZES:
+        row(*compare_diffusion(name))
+
+
 def startup() -> None:
     script = (
         "from openmm import app; from omm_ghmc import *;"
@@ -185,7 +195,8 @@ def startup() -> None:
     )
 
 
-ROWS = {function.__name__: function for function in (vacuum, solvated, water, torus, profile, startup)}
+_FUNCTIONS = vacuum, solvated, water, torus, profile, water_profile, diffusion, startup
+ROWS = {function.__name__.replace("_", "-"): function for function in _FUNCTIONS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ import openmm
 from openmm import app, unit
 from scipy.special import logsumexp
 
-from omm_ghmc import Dihedral, Profile
+from omm_ghmc import Dihedral, Profile, load_profile
 
 ROOT = Path(__file__).resolve().parent.parent
 SYSTEMS = ROOT / "systems"
@@ -118,3 +120,15 @@ def covered(profile: Profile, truth: np.ndarray, truth_error: np.ndarray | float
     lowest = profile.free_energy.argmin()
     gaps = np.abs(profile.free_energy - (truth - truth[lowest]))
     return np.delete(gaps <= 2 * np.hypot(profile.error, truth_error), lowest)
+
+
+def run_job(job: str, workers: int, seed: int = 1) -> Profile:
+    output = RESULTS / f"{Path(job).stem}-{seed}"
+    command = ["run", SYSTEMS / job, "--output", output, "--seed", str(seed), "--workers", str(workers)]
+    subprocess.run([sys.executable, "-m", "omm_ghmc", *command], check=True, stdout=subprocess.DEVNULL)
+    return load_profile(output)
+
+
+def mean_and_error(samples: np.ndarray, blocks: int = 10) -> tuple[float, float]:
+    means = [block.mean() for block in np.array_split(np.asarray(samples), blocks)]
+    return float(np.mean(samples)), float(np.std(means, ddof=1) / blocks**0.5)

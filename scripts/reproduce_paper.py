@@ -1,4 +1,5 @@
-"""Reproduce the rejection table, histograms and residence times of Lelièvre, Rousset and Stoltz.
+"""Reproduce the rejection table, histograms and residence times of Lelièvre, Rousset and Stoltz, and show
+what its reflection at walls and its full mass matrix are good for.
 
 Writes tables.md, histograms.png and residence.png to results/paper/.
 """
@@ -154,6 +155,37 @@ def residence_times(pool: ProcessPoolExecutor, steps: int) -> tuple[list[str], F
     return [*lines, "", *rate_lines], figure
 
 
+def reflection(steps: int) -> list[str]:
+    """A thin band of the torus, |z| < 0.02. Only its outer ring is reached, where cos φ is all but 1."""
+    lines = [
+        "| walls | accepted | turn about the axis per proposal (rad) | ⟨z²⟩ / that of a uniform band |",
+        "|---|---|---|---|",
+    ]
+    band, longitude = Expression("z1", [0]), Expression("atan2(y1, x1)", [0])
+    for walls in ("reject", "reflect"):
+        keywords = {"scheme": "hmc", "steps_per_proposal": 8, "reverse_tolerance": 1e-8, "seed": 1}
+        simulation = torus_simulation(0.05, inequalities=[(band, -0.02, 0.02)], walls=walls, **keywords)
+        z, angle = simulation.trace([band, longitude], steps).T
+        turn, spread = np.sqrt(np.mean(np.diff(np.unwrap(angle)) ** 2)), np.mean(z**2) / (0.02**2 / 3)
+        lines.append(f"| {walls} | {simulation.statistics.acceptance:.0%} | {turn:.3f} | {spread:.2f} |")
+    return lines
+
+
+def mass_matrix(steps: int) -> list[str]:
+    """A stiff spring across the diagonal x = y limits the time step, unless M is heavy that way alone."""
+    lines = ["| mass matrix | tuned Δt | accepted | squared move along the torus per step |", "|---|---|---|---|"]
+    across = np.outer([1, -1, 0], [1, -1, 0])
+    for name, matrix in (("1", np.eye(3)), ("1 + 1000 (1, −1, 0)(1, −1, 0)ᵀ", np.eye(3) + 1000 * across)):
+        keywords = {"scheme": "hmc", "splitting": "verlet", "reverse_tolerance": 1e-8, "seed": 1}
+        simulation = torus_simulation("auto", "2000*(x - y)^2", mass_matrix=matrix, **keywords)
+        simulation.context.setPositions([[1.5 / 2**0.5, 1.5 / 2**0.5, 0]])
+        simulation.equilibrate(600)
+        moves = np.diff(np.unwrap(simulation.trace(PHI, steps)))
+        step, accepted = simulation.integrator.getStepSize()._value, simulation.statistics.acceptance
+        lines.append(f"| {name} | {step:.3f} | {accepted:.0%} | {np.mean(moves**2):.2g} |")
+    return lines
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the steps")
@@ -170,6 +202,9 @@ def main() -> None:
             print("", *table, sep="\n", flush=True)
             lines += ["", *table]
             figure.savefig(folder / f"{name}.png", dpi=90)
+    for table in (reflection(steps // 50), mass_matrix(steps // 50)):
+        print("", *table, sep="\n", flush=True)
+        lines += ["", *table]
     (folder / "tables.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 

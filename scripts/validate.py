@@ -4,25 +4,32 @@ Runs that are kept go to results/, and resume if they are stopped.
 """
 
 import argparse
-import subprocess
 import sys
-from pathlib import Path
+import warnings
 
 import numpy as np
 import openmm
-from common import CIRCLE, KT, PHI, PSI, RESULTS, SYSTEMS, alanine, butane, butane_torsion, covered, reference, rms
+from check_answers import binding, fixed_grids, slab_profile, target_error
+from check_barriers import psi, psi_in_water, valine
+from check_water import charmm36, density, ensembles
+from common import (
+    CIRCLE,
+    KT,
+    PHI,
+    RESULTS,
+    alanine,
+    butane,
+    butane_torsion,
+    covered,
+    reference,
+    rms,
+    run_job,
+)
 from openmm import app, unit
 
-from omm_ghmc import Angle, Dihedral, Profile, load_profile, thermodynamic_integration
+from omm_ghmc import Angle, Dihedral, GHMCWarning, Profile, thermodynamic_integration
 
 PHI_REFERENCE, PSI_REFERENCE = "alanine-dipeptide/phi-reference.csv", "alanine-dipeptide/psi-reference.csv"
-
-
-def run_job(job: str, workers: int) -> Profile:
-    output = RESULTS / Path(job).stem
-    command = ["run", SYSTEMS / job, "--output", output, "--seed", "1", "--workers", str(workers)]
-    subprocess.run([sys.executable, "-m", "omm_ghmc", *command], check=True, stdout=subprocess.DEVNULL)
-    return load_profile(output)
 
 
 def compare(profile: Profile, path: str) -> None:
@@ -63,12 +70,8 @@ def sodium_chloride(workers: int) -> None:
 
 
 def flags(workers: int) -> None:
-    """The run along psi is wrong and must say so. Butane is sound and must not."""
+    """Butane is sound, and must not be flagged."""
     keywords = {"temperature": 300, "workers": workers}
-    runs = [thermodynamic_integration(*alanine(), PSI, CIRCLE, steps=40_000, seed=s, **keywords) for s in range(10)]
-    gaps = [rms(run.free_energy, reference(PSI_REFERENCE, run.values)[0]) for run in runs]
-    print(f"  psi: {sum(bool(run.warnings) for run in runs)} of 10 flagged; {min(gaps):.1f}-{max(gaps):.1f} RMS off")
-    print("  closures:", ", ".join("{:.0f} ± {:.0f}".format(*run.closure) for run in runs), flush=True)
     torsion, values = Dihedral(0, 1, 2, 3), np.arange(-180, 180, 20) * unit.degrees
     runs = [thermodynamic_integration(*butane(), torsion, values, steps=20_000, seed=s, **keywords) for s in range(10)]
     coverage = np.mean([covered(run, butane_torsion(run.values)) for run in runs])
@@ -107,13 +110,20 @@ def phi_coverage(workers: int) -> None:
     print(f"  {sum(bool(run.warnings) for run in runs)} flagged; their mean is {rms(mean, truth):.2f} off")
 
 
-CHECKS = {check.__name__: check for check in (phi, integrator, surface, sodium_chloride, flags, coverage, phi_coverage)}
+CHECKS = {
+    check.__name__: check
+    for check in (
+        *(phi, integrator, surface, sodium_chloride, flags, coverage, phi_coverage),
+        *(psi, valine, psi_in_water, density, ensembles, charmm36, binding, slab_profile, target_error, fixed_grids),
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="+", choices=CHECKS)
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", GHMCWarning)  # each check prints those that matter
     for name in arguments.checks:
         print(name, flush=True)
         CHECKS[name](arguments.workers)

@@ -77,7 +77,7 @@ def assemble(
     diagnostics.check_closure(*closure, lines)
     diagnostics.check_windows()
     diagnostics.check_curl(*curl, corners)
-    if not circles_of_rounds:
+    if not circles_of_rounds or dimensions > 1:
         diagnostics.check_grid(*gaps, network.edge_starts)
     if dimensions > 1 and not network.connected.all():
         missing = diagnostics.names(np.flatnonzero(~network.connected))

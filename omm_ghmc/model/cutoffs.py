@@ -67,7 +67,7 @@ class Shift:
         """Follow the forces and the Context's global parameters. True if either has changed."""
         before = list(self._measured_for)
         for k, force in enumerate(self._forces):
-            names = map(force.getGlobalParameterName, range(getattr(force, "getNumGlobalParameters", int)()))
+            names = [force.getGlobalParameterName(i) for i in range(getattr(force, "getNumGlobalParameters", int)())]
             state = openmm.XmlSerializer.serialize(force), {n: parameters[n] for n in names if n in parameters}
             if state != self._measured_for[k]:
                 measure = _of_nonbonded if isinstance(force, openmm.NonbondedForce) else _of_custom

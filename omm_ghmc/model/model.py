@@ -19,7 +19,7 @@ from .topology import segment_of
 
 _LONGEST_BOND = 0.3  # nm; a longer harmonic term may be a restraint, and cannot be said to break
 _LONGEST_LINK = 0.4  # of the box's shortest side; further apart, the nearest image may not be the bonded one
-_MANY_MOLECULES = 10
+_MANY_MOLECULES, _HEAVIER_SOLUTE = 10, 2.0
 _BREAKING_STRAIN = 50  # kT
 
 
@@ -141,11 +141,18 @@ class Model:
         """A step at which plain Langevin dynamics is stable."""
         light = (masses > 0) & (masses < 2.5)
         light[self.bonds.ravel()] = False
-        heavier = (masses > 1.9 * self.masses).any() and np.isin(np.flatnonzero(masses > self.masses), self.bonds).all()
+        hydrogens = (self.masses > 0) & (self.masses < 2.5)
+        heavier = (
+            hydrogens.any() and masses[hydrogens].min() > 2.5 and np.isin(np.flatnonzero(hydrogens), self.bonds).all()
+        )
         return 0.001 if light.any() else 0.0035 if heavier else 0.002
 
     def with_hydrogens_of(self, mass: float) -> Array:
-        """The masses, with each hydrogen's raised at the cost of the atom that carries it, which stays the heavier."""
+        """The masses, with each hydrogen's raised at the cost of the atom that carries it, which stays the heavier.
+
+        In solvent, the bonds between a solute's heavy atoms would then limit the time step. Its slow motions are set by
+        the solvent's drag and not by its mass, so a flexible molecule is also made heavier as a whole.
+        """
         masses, pairs = self.masses.copy(), np.vstack([self.bonds, self.springs[0]])
         pairs = np.vstack([pairs, pairs[:, ::-1]])
         pairs = pairs[(masses[pairs[:, 0]] > 0) & (masses[pairs[:, 0]] < min(mass, 2.5)) & (masses[pairs[:, 1]] > 9)]
@@ -155,7 +162,8 @@ class Model:
         together = self.masses + np.bincount(carriers, masses[hydrogens], len(masses))
         masses[hydrogens] = np.minimum(mass, together / (count + 1))[carriers]
         masses[carriers] = (together - np.bincount(carriers, masses[hydrogens], len(masses)))[carriers]
-        return masses
+        flexible = np.isin(self.molecules.labels, self.molecules.labels[self.springs[0]])
+        return masses * np.where(flexible & self.is_condensed & (not flexible.all()), _HEAVIER_SOLUTE, 1)
 
     @cached_property
     def is_condensed(self) -> bool:

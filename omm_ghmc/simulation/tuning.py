@@ -12,7 +12,7 @@ from .driver import Driver
 
 _FEWEST_TUNING_PROPOSALS = 30
 _LONGEST_TIMESTEP = 1.0
-_SMALL_MOLECULE = 300  # degrees of freedom
+_SMALL_MOLECULE, _FEW = 300, 100  # degrees of freedom
 _SHORT_PROPOSAL, _LONG_PROPOSAL, _TRIAL_PROPOSAL = 48, 96, 24
 _HEAVY_HYDROGEN = 3.0
 # Particles times steps at which the jumps of water at a 0.9 nm Ewald cutoff reject about a quarter of the proposals.
@@ -65,21 +65,32 @@ def _target_acceptance(driver: Driver, timestep: float) -> float:
 
 
 def tune_timestep(driver: Driver, steps: int) -> None:
-    """Stochastic approximation on ln Δt. The gain falls only when the error changes sign, so a far start is cheap.
+    driver.sampler.chain.timestep = driver.model.safe_timestep_with(driver.sampler.masses)
+    (_search if is_small_molecule(driver.model) or driver.manifold.degrees_of_freedom < _FEW else _fit)(driver, steps)
 
-    A large system's energy error hardly grows along a proposal, so there it is tried on many short ones.
-    """
+
+def _search(driver: Driver, steps: int) -> None:
+    """Stochastic approximation on ln Δt. The gain falls only when the error changes sign, so a far start is cheap."""
     sampler, chain, history, reversals, previous = driver.sampler, driver.sampler.chain, [], 0, 0.0
-    chain.timestep, settings = driver.model.safe_timestep_with(sampler.masses), sampler.settings
-    if not is_small_molecule(driver.model):
-        settings = settings.but(steps_per_proposal=min(settings.steps_per_proposal, _TRIAL_PROPOSAL))
-    shortest, longest = settings.length_range
-    with sampler.overriding(shortest=shortest, longest=longest, length=shortest * len(settings.stages)):
-        for _ in range(max(_FEWEST_TUNING_PROPOSALS, steps // settings.steps_per_proposal)):
-            aim = _target_acceptance(driver, chain.timestep)
-            error = max(-4.0, (sampler.sample_one()[ACCEPTANCE] - aim) / (1 - aim))
-            reversals, previous = reversals + (error * previous < 0), error
-            chain.timestep = min(_LONGEST_TIMESTEP, chain.timestep * math.exp(0.15 * error / (1 + reversals / 2)))
-            history.append(math.log(chain.timestep))
+    for _ in range(max(_FEWEST_TUNING_PROPOSALS, steps // sampler.settings.steps_per_proposal)):
+        aim = _target_acceptance(driver, chain.timestep)
+        error = max(-4.0, (sampler.sample_one()[ACCEPTANCE] - aim) / (1 - aim))
+        reversals, previous = reversals + (error * previous < 0), error
+        chain.timestep = min(_LONGEST_TIMESTEP, chain.timestep * math.exp(0.15 * error / (1 + reversals / 2)))
+        history.append(math.log(chain.timestep))
     # The lower quartile keeps clear of the cliff in acceptance that the search has just been probing.
     chain.timestep = math.exp(np.quantile(history[len(history) // 2 :], 0.25))
+
+
+def _fit(driver: Driver, steps: int) -> None:
+    """In a large system, rejections grow smoothly as a power of Δt, and hardly along a proposal. So fit that law to
+    short proposals. The early ones are forgotten: they reject more while the state is still relaxing."""
+    sampler, chain, trials = driver.sampler, driver.sampler.chain, []
+    settings = sampler.settings.but(steps_per_proposal=min(sampler.settings.steps_per_proposal, _TRIAL_PROPOSAL))
+    (shortest, longest), power = settings.length_range, 4 if settings.splitting == "three-stage" else 2
+    with sampler.overriding(shortest=shortest, longest=longest, length=shortest * len(settings.stages)):
+        for _ in range(max(_FEWEST_TUNING_PROPOSALS, steps // settings.steps_per_proposal)):
+            trials.append((1 - sampler.sample_one()[ACCEPTANCE], chain.timestep**power))
+            rejected, powers = np.sum(trials[len(trials) // 3 :], axis=0)
+            best = ((1 - _target_acceptance(driver, chain.timestep)) * powers / max(rejected, 1e-9)) ** (1 / power)
+            chain.timestep = float(np.clip(best, chain.timestep / 1.3, min(1.1 * chain.timestep, _LONGEST_TIMESTEP)))

@@ -39,7 +39,7 @@ def exact(first):
 
 
 def test_jumps_are_on_by_default_and_give_the_closed_form(tmp_path):
-    profile = integrate(five_beads(), FIRST, VALUES, steps=12_000, friction=5, output=tmp_path)
+    profile = integrate(five_beads(), FIRST, VALUES, steps=16_000, friction=5, output=tmp_path)
     assert_profile(profile, exact(VALUES)[0], cap=0.25)
     assert profile.notes == ["Jumps turn the torsion of atoms 1, 2, 3, 4 in 7 of 7 windows."]
     assert "Slowest torsions" in (tmp_path / "report.html").read_text()
@@ -62,7 +62,7 @@ def test_a_bias_on_a_listed_coordinate_is_left_out_of_the_mean_force():
     z, x = np.linspace(-0.2, 0.2, 5), np.linspace(-1, 1, 4001)
     energies = 3e4 * ((x + 0.5 * z[:, None]) ** 2 - 0.03) ** 2 + 30 * x * z[:, None]
     model, across = (app.Topology(), system, [[0.17, 0, 0]]), Expression("x1 + 0.5*z1", [0])
-    profile = integrate(model, Expression("z1", [0]), z, steps=30_000, friction=5, flatten=[across], timestep=0.01)
+    profile = integrate(model, Expression("z1", [0]), z, steps=70_000, friction=5, flatten=[across], timestep=0.01)
     assert_profile(profile, -KT * np.log(np.exp(-energies / KT).sum(axis=1)), cap=0.2)
     assert "A bias flattens Expression" in profile.notes[0]
 

@@ -33,7 +33,7 @@ def complex_of(energy):
 
 def test_along_a_distance_with_the_full_covariance():
     model, r = complex_of("-18*exp(-(r - 0.35)^2/0.01) + 1e-3/r^8"), np.linspace(0.26, 0.9, 33)
-    profile, fine = integrate(model, R, r, steps=1500, **QUICK), np.linspace(0.26, 0.55, 2001)
+    profile, fine = integrate(model, R, r, steps=4000, **QUICK), np.linspace(0.26, 0.55, 2001)
     energies = -18 * np.exp(-((fine - 0.35) ** 2) / 0.01) + 1e-3 / fine**8
     exact = -KT * np.log(np.trapezoid(4 * np.pi * fine**2 * np.exp(-energies / KT), fine) / STANDARD)
     value, error = profile.binding_free_energy((2.6, 5.5) * unit.angstrom)
@@ -59,7 +59,7 @@ def well():
 )
 def test_in_a_tube_whatever_its_radius_and_stiffness(well, restraints):
     model, z, exact = well
-    profile = integrate(model, Z, z, steps=12_000, restraints=restraints, **QUICK)
+    profile = integrate(model, Z, z, steps=15_000, restraints=restraints, **QUICK)
     value, error = profile.binding_free_energy((-0.2, 0.2))
     assert error < 0.25 and abs(value - exact) < 4 * error
 

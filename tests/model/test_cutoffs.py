@@ -109,7 +109,7 @@ def test_a_pair_has_the_weight_inside_the_cutoff_that_its_energy_gives(energy):
     simulation = simulate(
         two_atoms(), timestep=0.03, steps_per_proposal=10, **{"cutoff_energy": energy} if energy == "plain" else {}
     )
-    inside = simulation.trace(R, 100_000) < CUTOFF
+    inside = simulation.trace(R, 200_000) < CUTOFF
     assert_mean(inside, share_inside(energy == "shifted"), cap=0.012)
     assert abs(inside.mean() - share_inside(energy != "shifted")) > 10 * mean_and_error(inside)[1]
 
@@ -190,7 +190,7 @@ def test_heavy_hydrogens_change_neither_the_ensemble_nor_the_velocities_that_rep
     simulation = simulate(
         trimer(rigid=True), timestep=0.03, steps_per_proposal=3, friction=5, sampling_hydrogen_mass=15
     )
-    assert simulation._driver.sampler.masses.tolist() == [17, 15, 20]
+    assert simulation._driver.sampler.masses.tolist() == [30, 11, 11]
     angles = np.linspace(0, np.pi, 2001)
     exact = np.average(np.cos(angles) ** 2, weights=np.sin(angles) * np.sqrt(1 - TRIMER_C * np.cos(angles) ** 2))
     samples = np.cos(simulation.trace(Angle(0, 1, 2), 150_000)) ** 2

@@ -40,7 +40,9 @@ def gas(count=8, barostat=None):
 def boxes(simulation, count):
     sampler, box = simulation._driver.sampler, simulation._driver.model.particles.box
     simulation.equilibrate(600)
-    return np.array([sampler.advance(25) or box.diagonal().copy() for _ in range(count)])
+    sides = np.array([sampler.advance(25) or box.diagonal().copy() for _ in range(count)])
+    simulation._driver.store()
+    return sides
 
 
 @pytest.mark.parametrize("given", ["pressure", "barostat"])
@@ -86,7 +88,7 @@ def test_a_profile_at_constant_pressure_and_its_frames(tmp_path):
     force.setUsesPeriodicBoundaryConditions(True)
     model[1].addForce(force)
     r = np.linspace(0.3, 0.45, 6)
-    profile = integrate(model, R, r, steps=4000, pressure=10 * unit.bar, friction=10, output=tmp_path)
+    profile = integrate(model, R, r, steps=12_000, pressure=10 * unit.bar, friction=10, output=tmp_path)
     assert_profile(profile, pair_energy(r) - 2 * KT * np.log(r), cap=0.1)
     frames, weights = load_trajectory(tmp_path, 2)
     assert compute_coordinate(R, frames) == pytest.approx(r[2], abs=1e-4)

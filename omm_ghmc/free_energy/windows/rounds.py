@@ -11,6 +11,7 @@ RELEVANT = 10  # kT above the minimum
 # A round aims a little below the target. If it aimed at it, runs would stop just when their errors looked smallest.
 _AIM, _MOST_GROWTH, _LEAST_GROWTH = 0.93, 4.0, 1.1
 _QUADRATURES_SHARE, _FINEST, _MOST_JUDGED = 0.2, 1 / 7, 200
+_FEWEST_ROUND_A_CIRCLE = 12
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ def worst_error(profile: Profile) -> float:
 
 def decide(profile: Profile, steps: Array, target: float, most: int, first_spacing: float) -> Decision:
     """`steps` are what each window of the profile has had, and `most` is the limit to their mean."""
+    knots, period = profile._axes[0].knots, profile._axes[0].label.period
+    middles = (knots[1:] + knots[:-1]) / 2
+    # A threefold torsion can hide between fewer windows, where no two rules would disagree.
+    if period and len(profile._axes) == 1 and (wide := np.diff(knots) > 1.001 * period / _FEWEST_ROUND_A_CIRCLE).any():
+        return Decision(steps, middles[wide].tolist())
     if worst_error(profile) < target:
         return Decision(steps, verdict="target")
     spread, size, dimensions = profile._spread, len(steps), len(profile._axes)
@@ -37,10 +43,10 @@ def decide(profile: Profile, steps: Array, target: float, most: int, first_spaci
     edges = slice(dimensions * size, -size)
     of_quadrature = squares[edges] * variances[edges, None]
     if dimensions == 1 and of_quadrature.sum(axis=0).max() > _QUADRATURES_SHARE * target**2:
-        knots, blame = profile._axes[0].knots, of_quadrature.max(axis=1)
+        blame = of_quadrature.max(axis=1)
         blame *= np.diff(knots) > 2 * _FINEST * first_spacing
         if blame.max() > _QUADRATURES_SHARE * target**2 / len(blame):
-            return Decision(steps, ((knots[1:] + knots[:-1]) / 2)[blame > 0.15 * blame.max()].tolist())
+            return Decision(steps, middles[blame > 0.15 * blame.max()].tolist())
     room = most * size - steps.sum()
     if room < 0.01 * steps.sum():
         return Decision(steps, verdict="budget")
