@@ -1,5 +1,7 @@
 """Build the two coarse models under systems/: a host with its guest, and a slab with a solute."""
 
+import itertools
+
 import numpy as np
 import openmm
 from build_structures import SYSTEMS, relax, write
@@ -19,14 +21,12 @@ def _beads(residues: list[tuple[str, int]], mass: float) -> tuple[app.Topology, 
     return topology, system
 
 
-def _attraction(system: openmm.System, energy: str, first: range, second: range, cutoff: float | None) -> None:
-    force = openmm.CustomNonbondedForce(energy)
-    for _ in range(system.getNumParticles()):
-        force.addParticle([])
-    force.addInteractionGroup(first, second)
-    if cutoff:
-        force.setNonbondedMethod(force.CutoffPeriodic)
-        force.setCutoffDistance(cutoff)
+def _attraction(system: openmm.System, energy: str, first: range, second: range, periodic: bool) -> None:
+    """Listed pair by pair, which on so few is much faster than a nonbonded force."""
+    force = openmm.CustomBondForce(energy)
+    for pair in itertools.product(first, second):
+        force.addBond(*pair)
+    force.setUsesPeriodicBoundaryConditions(periodic)
     system.addForce(force)
 
 
@@ -43,7 +43,7 @@ def host_guest() -> tuple[app.Topology, openmm.System, unit.Quantity]:
     system.addForce(springs)
     topology.addBond(atoms[RING], atoms[RING + 1])
     system.addConstraint(RING, RING + 1, 0.2)
-    _attraction(system, "4*1.5*((0.36/r)^12 - (0.36/r)^6)", range(RING), range(RING, RING + 2), None)
+    _attraction(system, "4*1.5*((0.36/r)^12 - (0.36/r)^6)", range(RING), range(RING, RING + 2), False)
     return topology, system, np.vstack([ring, [[0.01, 0, 0], [0.01, 0, 0.2]]]) * unit.nanometer
 
 
@@ -56,7 +56,7 @@ def slab() -> tuple[app.Topology, openmm.System, unit.Quantity]:
         system.setParticleMass(i, 0)
     system.setDefaultPeriodicBoxVectors(*np.diag(SLAB_BOX))
     topology.setUnitCellDimensions(SLAB_BOX)
-    _attraction(system, "(24*exp(-r^2/0.05) - 3*exp(-r^2/0.2))*(1 - (r/0.78)^2)^2", range(32), range(32, 33), 0.78)
+    _attraction(system, "(24*exp(-r^2/0.05) - 3*exp(-r^2/0.2))*max(0, 1 - r^2/0.6)^2", range(32), range(32, 33), True)
     return topology, system, positions * unit.nanometer
 
 

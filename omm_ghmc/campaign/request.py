@@ -36,7 +36,7 @@ from ..runs.directory import RunDirectory
 from ..runs.manifest import Manifest
 from ..sampling.settings import Settings
 from ..simulation.driver import Additions, Driver
-from ..simulation.tuning import automatic_settings, suited_to_jumps
+from ..simulation.tuning import automatic_settings, is_small_molecule, suited_to_jumps
 from . import defaults
 from .call import CampaignCall, GrowthCall
 from .engines import campaign_obstacle, faster_engine
@@ -213,8 +213,8 @@ class Request:
         if options.pulls:
             options = options.unless_given(equilibration_steps=defaults.equilibration_steps(steps))
             return options.but(walkers=1, allocation="even", trajectory_interval=0, flatten="none")
-        pilot = steps >= defaults.STEPS_WORTH_A_PILOT if options.allocation == "auto" else options.allocation == "pilot"
-        pilot = pilot and not options.target_error
+        worth_it = steps >= defaults.STEPS_WORTH_A_PILOT and not is_small_molecule(self.model)
+        pilot = (worth_it if options.allocation == "auto" else options.allocation == "pilot") and not options.target_error
         fewest = 2 * options.walkers * settings.length_range[1] * len(settings.stages) * (3 if pilot else 1)
         if steps < fewest:
             raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")

@@ -49,43 +49,28 @@
 				<Bond d=".7760588073094807" k="500" p1="7" p2="2"/>
 			</Bonds>
 		</Force>
-		<Force cutoff="1" energy="4*1.5*((0.36/r)^12 - (0.36/r)^6)" forceGroup="0" method="0" name="CustomNonbondedForce" switchingDistance="-1" type="CustomNonbondedForce" useLongRangeCorrection="0" useSwitchingFunction="0" version="3">
-			<PerParticleParameters/>
+		<Force energy="4*1.5*((0.36/r)^12 - (0.36/r)^6)" forceGroup="0" name="CustomBondForce" type="CustomBondForce" usesPeriodic="0" version="3">
+			<PerBondParameters/>
 			<GlobalParameters/>
-			<ComputedValues/>
 			<EnergyParameterDerivatives/>
-			<Particles>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-			</Particles>
-			<Exclusions/>
-			<Functions/>
-			<InteractionGroups>
-				<InteractionGroup>
-					<Set1>
-						<Particle index="0"/>
-						<Particle index="1"/>
-						<Particle index="2"/>
-						<Particle index="3"/>
-						<Particle index="4"/>
-						<Particle index="5"/>
-						<Particle index="6"/>
-						<Particle index="7"/>
-					</Set1>
-					<Set2>
-						<Particle index="8"/>
-						<Particle index="9"/>
-					</Set2>
-				</InteractionGroup>
-			</InteractionGroups>
+			<Bonds>
+				<Bond p1="0" p2="8"/>
+				<Bond p1="0" p2="9"/>
+				<Bond p1="1" p2="8"/>
+				<Bond p1="1" p2="9"/>
+				<Bond p1="2" p2="8"/>
+				<Bond p1="2" p2="9"/>
+				<Bond p1="3" p2="8"/>
+				<Bond p1="3" p2="9"/>
+				<Bond p1="4" p2="8"/>
+				<Bond p1="4" p2="9"/>
+				<Bond p1="5" p2="8"/>
+				<Bond p1="5" p2="9"/>
+				<Bond p1="6" p2="8"/>
+				<Bond p1="6" p2="9"/>
+				<Bond p1="7" p2="8"/>
+				<Bond p1="7" p2="9"/>
+			</Bonds>
 		</Force>
 	</Forces>
 </System>

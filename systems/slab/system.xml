@@ -42,89 +42,44 @@
 	</Particles>
 	<Constraints/>
 	<Forces>
-		<Force cutoff=".78" energy="(24*exp(-r^2/0.05) - 3*exp(-r^2/0.2))*(1 - (r/0.78)^2)^2" forceGroup="0" method="2" name="CustomNonbondedForce" switchingDistance="-1" type="CustomNonbondedForce" useLongRangeCorrection="0" useSwitchingFunction="0" version="3">
-			<PerParticleParameters/>
+		<Force energy="(24*exp(-r^2/0.05) - 3*exp(-r^2/0.2))*max(0, 1 - r^2/0.6)^2" forceGroup="0" name="CustomBondForce" type="CustomBondForce" usesPeriodic="1" version="3">
+			<PerBondParameters/>
 			<GlobalParameters/>
-			<ComputedValues/>
 			<EnergyParameterDerivatives/>
-			<Particles>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-				<Particle/>
-			</Particles>
-			<Exclusions/>
-			<Functions/>
-			<InteractionGroups>
-				<InteractionGroup>
-					<Set1>
-						<Particle index="0"/>
-						<Particle index="1"/>
-						<Particle index="2"/>
-						<Particle index="3"/>
-						<Particle index="4"/>
-						<Particle index="5"/>
-						<Particle index="6"/>
-						<Particle index="7"/>
-						<Particle index="8"/>
-						<Particle index="9"/>
-						<Particle index="10"/>
-						<Particle index="11"/>
-						<Particle index="12"/>
-						<Particle index="13"/>
-						<Particle index="14"/>
-						<Particle index="15"/>
-						<Particle index="16"/>
-						<Particle index="17"/>
-						<Particle index="18"/>
-						<Particle index="19"/>
-						<Particle index="20"/>
-						<Particle index="21"/>
-						<Particle index="22"/>
-						<Particle index="23"/>
-						<Particle index="24"/>
-						<Particle index="25"/>
-						<Particle index="26"/>
-						<Particle index="27"/>
-						<Particle index="28"/>
-						<Particle index="29"/>
-						<Particle index="30"/>
-						<Particle index="31"/>
-					</Set1>
-					<Set2>
-						<Particle index="32"/>
-					</Set2>
-				</InteractionGroup>
-			</InteractionGroups>
+			<Bonds>
+				<Bond p1="0" p2="32"/>
+				<Bond p1="1" p2="32"/>
+				<Bond p1="2" p2="32"/>
+				<Bond p1="3" p2="32"/>
+				<Bond p1="4" p2="32"/>
+				<Bond p1="5" p2="32"/>
+				<Bond p1="6" p2="32"/>
+				<Bond p1="7" p2="32"/>
+				<Bond p1="8" p2="32"/>
+				<Bond p1="9" p2="32"/>
+				<Bond p1="10" p2="32"/>
+				<Bond p1="11" p2="32"/>
+				<Bond p1="12" p2="32"/>
+				<Bond p1="13" p2="32"/>
+				<Bond p1="14" p2="32"/>
+				<Bond p1="15" p2="32"/>
+				<Bond p1="16" p2="32"/>
+				<Bond p1="17" p2="32"/>
+				<Bond p1="18" p2="32"/>
+				<Bond p1="19" p2="32"/>
+				<Bond p1="20" p2="32"/>
+				<Bond p1="21" p2="32"/>
+				<Bond p1="22" p2="32"/>
+				<Bond p1="23" p2="32"/>
+				<Bond p1="24" p2="32"/>
+				<Bond p1="25" p2="32"/>
+				<Bond p1="26" p2="32"/>
+				<Bond p1="27" p2="32"/>
+				<Bond p1="28" p2="32"/>
+				<Bond p1="29" p2="32"/>
+				<Bond p1="30" p2="32"/>
+				<Bond p1="31" p2="32"/>
+			</Bonds>
 		</Force>
 	</Forces>
 </System>

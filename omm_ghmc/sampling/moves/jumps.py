@@ -17,6 +17,7 @@ from ...kernels.records import Floats, Floats2D, Indices, Indices2D, record
 from ...kernels.vectors import copy_rows, cross, dot, minus, plus_times, row, set_row, times
 from ...manifold.geometry import linearize, project_velocities
 from ...manifold.observables import log_determinant
+from ...units import Array
 from ..landscapes import highest_pass, smoothed
 from ..rattle import evaluate_potential
 from ..state import Chain, copy_phase, inside_walls
@@ -29,6 +30,7 @@ _STEPS_PER_TRY, _MOST_TRIES_PER_STEP = 12, 0.3
 _SCAN_EVERY, _MOST_SCANS = 4, 8
 # In kT, of rigid turns. Strain raises other basins, so those are worth trying even if they look high.
 _WORTH_TRYING, _RARELY_CROSSED = 15, 3
+_SLUGGISH = 0.6
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,12 @@ def _try_jumps(chain: Chain, rotors: Rotors, uniforms: Floats2D) -> int:
 
 
 @entry
+def _measure(chain: Chain, rotors: Rotors, out: Floats) -> None:
+    for k in range(len(out)):
+        out[k] = _angle(chain.current.point.positions, rotors.table[k])
+
+
+@entry
 def _scan(chain: Chain, rotors: Rotors, k: int, out: Floats) -> None:
     """The logarithm of the density round the circle, by bin."""
     here = _bin(_angle(chain.current.point.positions, rotors.table[k]))
@@ -166,9 +174,18 @@ class Jumps(Move):
             rng.standard_normal(out=self._table.normals)
             self.accepted += _try_jumps(chain, self._table, rng.random((self.tries, 4)))
             self.tried += self.tries
+        if self.learning:
+            self._left_at = self._angles(chain)
         return self.tries
 
+    def _angles(self, chain: Chain) -> Array:
+        angles = np.empty(len(self._rotors))
+        _measure(chain, self._table, angles)
+        return angles
+
     def _learn(self, chain: Chain) -> None:
+        if self._waited:
+            self._travels.append(1 - np.cos(self._angles(chain) - self._left_at))
         self._waited += 1
         if self._waited % _SCAN_EVERY == 0 and self._waited <= _SCAN_EVERY * _MOST_SCANS:
             logarithms = np.zeros(BINS)
@@ -188,10 +205,17 @@ class Jumps(Move):
         passes = (highest_pass(-np.log(scan + 1e-300), True, _WORTH_TRYING, 1) for scan in self.scans)
         return [not scan.any() or top > _RARELY_CROSSED for scan, top in zip(self.scans, passes, strict=True)]
 
+    def _sluggish(self) -> Any:
+        """For each rotor, whether a proposal takes it only a small part of the way across its spread."""
+        if not self.scans.any():
+            return False
+        means = self.scans @ np.exp(1j * _WIDTH * np.arange(BINS)) / self.scans.sum(axis=1)
+        return np.mean(self._travels, axis=0) < _SLUGGISH * (1 - np.abs(means) ** 2)
+
     def freeze(self) -> None:
         super().freeze()
         if self._selective:
-            slow = self.slow()
+            slow = np.logical_or(self.slow(), self._sluggish())
             self._choose([k for k, rotor in enumerate(self._rotors) if rotor.jumps and slow[k]])
         self._waited = 0
 
@@ -204,5 +228,7 @@ class Jumps(Move):
         saved = saved if saved.get("rotors") == [list(rotor.atoms) for rotor in self._rotors] else {}
         super().load(saved)
         self.scans, self._waited = np.array(saved.get("scans", 0 * self._table.densities)), 0
+        self._travels: list[Array] = []
+        self._left_at = np.zeros(len(self._rotors))
         self._table.densities[:] = saved.get("densities", 1)
         self._choose(saved.get("chosen", [k for k, rotor in enumerate(self._rotors) if rotor.jumps]))
