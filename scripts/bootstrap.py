@@ -33,7 +33,7 @@ def main() -> None:
     if sys.argv[1:2] == ["test"]:
         install("[test]")
         os.chdir(ROOT)
-        command = [PYTHON, "-m", "pytest", "--numprocesses", "2", *sys.argv[2:]]
+        command = [PYTHON, "-m", "pytest", "--numprocesses", "2", "--dist", "worksteal", *sys.argv[2:]]
     else:
         install("")
         command = [PYTHON, "-m", "omm_ghmc", *sys.argv[1:]]

@@ -7,7 +7,7 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-from common import CIRCLE, PHI, alanine, butane, butane_torsion, rms
+from common import CIRCLE, PHI, alanine, butane, butane_torsion
 from efficiency import STEPS, alanine_error, describe, measure, ratio
 
 from omm_ghmc import Dihedral, thermodynamic_integration
@@ -47,9 +47,9 @@ def sampler() -> None:
         print("| {} | {:.2f} | {:.2f} |".format(name, *(costs[-1] / costs[0])), flush=True)
 
 
-def butane_error(seed: int, **keywords: object) -> float:
+def butane_error(seed: int, **keywords: object) -> np.ndarray:
     profile = thermodynamic_integration(*butane(), TORSION, CIRCLE, temperature=300, steps=STEPS, seed=seed, **keywords)
-    return rms(profile.free_energy, butane_torsion(profile.values))
+    return profile.free_energy - butane_torsion(profile.values)
 
 
 def allocation() -> None:

@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 import openmm
-from common import CIRCLE, KT, PHI, alanine, langevin, mbar_weights, positions_in, reference, rms, torsions
+from common import CIRCLE, KT, PHI, alanine, langevin, mbar_weights, positions_in, reference, torsions
 from openmm import unit
 from scipy.interpolate import CubicSpline
 
 from omm_ghmc import thermodynamic_integration
 
-STEPS, SEEDS = 40_000, 24
+STEPS, SEEDS = 40_000, 20
 CENTRES = CIRCLE.value_in_unit(unit.radian)
 REFERENCE = "alanine-dipeptide/phi-reference.csv"
-TIMESTEPS = (0.002, 0.003, 0.004)
+TIMESTEP = 0.004  # the best of 2, 3 and 4 fs
 # The best of a scan: springs of 150-500 kJ/mol/rad², frictions of 1-5 per ps, 10-100 steps between frames, and bins
 # of 5 and 15 degrees. A weaker spring leaves the top of the barrier unsampled.
 _SPRING, _FRICTION, _INTERVAL, _BIN = 300, 2, 20, np.radians(15)
@@ -25,7 +25,7 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
-def umbrella_error(timestep: float, seed: int) -> float:
+def umbrella_error(timestep: float, seed: int) -> np.ndarray:
     """One sweep through 24 windows, each starting from the last, with its first 5% dropped."""
     _, system, positions = alanine()
     bias = openmm.CustomTorsionForce(f"{_SPRING / 2}*min(d, 2*{np.pi} - d)^2; d = abs(theta - centre)")
@@ -47,50 +47,51 @@ def umbrella_error(timestep: float, seed: int) -> float:
     # The reference is binned in the same way, so that the histogram's smoothing is not held against it.
     knots = np.radians(np.arange(-180, 181, 5))
     curve = CubicSpline(knots, reference(REFERENCE, wrapped(knots))[0], bc_type="periodic")
-    return rms(
-        estimate, -KT * np.log(np.exp(-curve(CENTRES[:, None] + _BIN * np.linspace(-0.475, 0.475, 20)) / KT).mean(1))
-    )
+    return estimate + KT * np.log(np.exp(-curve(CENTRES[:, None] + _BIN * np.linspace(-0.475, 0.475, 20)) / KT).mean(1))
 
 
-def alanine_error(seed: int, **keywords: object) -> float:
+def alanine_error(seed: int, **keywords: object) -> np.ndarray:
     profile = thermodynamic_integration(*alanine(), PHI, CIRCLE, temperature=300, steps=STEPS, seed=seed, **keywords)
-    return rms(profile.free_energy, reference(REFERENCE, profile.values)[0])
+    return profile.free_energy - reference(REFERENCE, profile.values)[0]
 
 
-def measure(contenders: dict[str, Callable[[int], float]]) -> dict[str, np.ndarray]:
-    """For each contender, a row of RMS error and CPU seconds for each seed. They take turns."""
+def measure(contenders: dict[str, Callable[[int], np.ndarray]]) -> dict[str, np.ndarray]:
+    """For each contender and seed: the CPU seconds, then the gaps from the reference. They take turns."""
     results: dict[str, list] = {name: [] for name in contenders}
     for seed in range(SEEDS):
         for name, contender in contenders.items():
-            began = time.process_time()
-            results[name].append((contender(seed), time.process_time() - began))
+            began, gaps = time.process_time(), contender(seed)
+            results[name].append([time.process_time() - began, *(gaps - gaps.mean())])
     return {name: np.array(rows) for name, rows in results.items()}
 
 
-def cost(rows: np.ndarray) -> float:
-    return float(np.mean(rows[:, 0] ** 2) * np.median(rows[:, 1]))
+def squared_error(rows: np.ndarray, scatter: bool) -> float:
+    """The scatter between seeds leaves out the reference's own error, which no method can get below."""
+    return float(rows[:, 1:].var(axis=0, ddof=1).mean() if scatter else np.mean(rows[:, 1:] ** 2))
 
 
-def ratio(above: np.ndarray, below: np.ndarray) -> str:
-    """With the central 68% of a bootstrap over the seeds."""
+def ratio(above: np.ndarray, below: np.ndarray, scatter: bool = False) -> str:
+    """Of the costs, with the central 68% of a bootstrap over the seeds."""
+
+    def cost(rows: np.ndarray) -> float:
+        return squared_error(rows, scatter) * np.median(rows[:, 0])
+
     rng = np.random.default_rng(0)
     draws = [cost(rng.choice(above, len(above))) / cost(rng.choice(below, len(below))) for _ in range(2000)]
     return "{:.2f} x ({:.2f}-{:.2f})".format(cost(above) / cost(below), *np.percentile(draws, [16, 84]))
 
 
 def describe(name: str, rows: np.ndarray) -> str:
-    return f"{name}: {np.sqrt(np.mean(rows[:, 0] ** 2)):.2f} kJ/mol in {np.median(rows[:, 1]):.1f} s"
+    off, scatter = (squared_error(rows, flag) ** 0.5 for flag in (False, True))
+    return f"{name}: {off:.2f} kJ/mol off, scatter {scatter:.2f}, in {np.median(rows[:, 0]):.1f} s"
 
 
 def compare_with_umbrella_sampling() -> tuple[str, str, str, str]:
-    peers = {f"{1000 * timestep:g} fs": partial(umbrella_error, timestep) for timestep in TIMESTEPS}
-    results = measure({"ours": alanine_error, **peers})
-    best = min(peers, key=lambda name: cost(results[name]))
-    detail = [describe("ours", results["ours"])]
-    detail += [f"{describe(name, results[name])}, {ratio(results['ours'], results[name])}" for name in peers]
+    results = measure({"ours": alanine_error, "umbrella": partial(umbrella_error, TIMESTEP)})
+    ratios = f"{ratio(*results.values())}; by scatter {ratio(*results.values(), scatter=True)}"
     return (
-        f"umbrella sampling with MBAR, best of {len(peers)} ({best})",
-        "≤ 1 x",
-        ratio(results["ours"], results[best]),
-        "; ".join(detail),
+        "umbrella sampling with MBAR at 4 fs",
+        "≤ 0.2 x",
+        ratios,
+        "; ".join(describe(*item) for item in results.items()),
     )

@@ -28,8 +28,9 @@ def png(figure: Figure) -> bytes:
 def _figure(panels: int = 1) -> tuple[Figure, Any]:
     from matplotlib.figure import Figure  # slow to import, and most scripts never need it
 
-    figure = Figure(figsize=(7.5 if panels == 1 else 11, 4.4), layout="constrained")
-    return figure, figure.subplots(1, panels, squeeze=False)[0]
+    width = 7.5 if panels == 1 else 11  # a layout engine would take longer than all the drawing
+    figure, margins = Figure(figsize=(width, 4.6)), {"left": 0.85 / width, "right": 1 - 0.45 / width, "top": 0.87}
+    return figure, figure.subplots(1, panels, squeeze=False, gridspec_kw=margins | {"bottom": 0.12, "wspace": 0.32})[0]
 
 
 def free_energy_figure(profile: Profile, shown: Shown) -> Figure:
@@ -134,5 +135,5 @@ def acceptance_figure(profile: Profile, shown: Shown) -> Figure:
                 panel.bar(x, shares, width, bottom=bottom, label=name)
             bottom = bottom + shares
     panel.set(xlabel=along, ylabel="share of proposals")
-    figure.legend(loc="outside right upper")
+    panel.legend(loc="lower right")
     return figure

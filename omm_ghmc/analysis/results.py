@@ -22,6 +22,10 @@ from ..units import Array
 from .torsions import Torsions
 
 _MANY_WINDOWS = 1000  # beyond this, the earlier profiles would take longer than they are worth
+_LIMITS = {
+    "budget": ("the budget of steps", "Raise steps"),
+    "grid": ("the finest grid that rounds make, whose quadrature is too coarse", "Add values"),
+}
 
 
 class Results:
@@ -121,9 +125,10 @@ class Results:
             if manifest.verdict == "target":
                 profile.notes.append(f"Stopped at the target error, after {spent}: {errors}.")
             else:
+                limit, remedy = _LIMITS[manifest.verdict]
                 profile.warnings.append(
-                    f"Stopped at the budget of steps, after {spent}: {errors}, above the target error of "
-                    f"{manifest.options.target_error:g}. Raise steps and run again to go on."
+                    f"Stopped at {limit}, after {spent}: {errors}, above the target error of "
+                    f"{manifest.options.target_error:g}. {remedy} and run again to go on."
                 )
         return profile
 

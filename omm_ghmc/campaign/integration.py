@@ -84,7 +84,10 @@ def _open(directory: RunDirectory, request: Request) -> tuple[Manifest, list[int
                 manifest.options = manifest.options.but(engine="driver")
             check_same_run(directory, manifest, request)
             _extend(manifest, request.manifest)
-            manifest.notes += [note for note in request.manifest.notes if note not in manifest.notes]
+            known = [
+                note.partition(". ")[0] for note in manifest.notes
+            ]  # another release may word the remedy otherwise
+            manifest.notes += [note for note in request.manifest.notes if note.partition(". ")[0] not in known]
         else:
             directory.write_inputs(request.inputs, request.model.periodic)
         record_python_forces(directory, request)

@@ -214,7 +214,9 @@ class Request:
             options = options.unless_given(equilibration_steps=defaults.equilibration_steps(steps))
             return options.but(walkers=1, allocation="even", trajectory_interval=0, flatten="none")
         worth_it = steps >= defaults.STEPS_WORTH_A_PILOT and not is_small_molecule(self.model)
-        pilot = (worth_it if options.allocation == "auto" else options.allocation == "pilot") and not options.target_error
+        pilot = (
+            worth_it if options.allocation == "auto" else options.allocation == "pilot"
+        ) and not options.target_error
         fewest = 2 * options.walkers * settings.length_range[1] * len(settings.stages) * (3 if pilot else 1)
         if steps < fewest:
             raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")

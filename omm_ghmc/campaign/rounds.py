@@ -28,5 +28,5 @@ def next_round(directory: RunDirectory, campaign: Campaign) -> bool:
         for value in decision.new_values:
             sides = manifest.windows[0].sides
             manifest.windows.append(Window(len(manifest.windows), [value], sides, 1.0, options.first_round))
-        manifest.verdict = decision.verdict or ("budget" if len(manifest.windows) > MAX_WINDOWS else None)
+        manifest.verdict = decision.verdict or ("grid" if len(manifest.windows) > MAX_WINDOWS else None)
     return manifest.verdict is None

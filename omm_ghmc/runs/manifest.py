@@ -36,7 +36,7 @@ class Manifest:
     path: list[float] = field(default_factory=list)  # of slow growth
     bound: list[float] | None = None
     first_spacing: float = 0.0  # of the windows, before rounds added any
-    verdict: str | None = None  # why a run with a target error stopped: "target" or "budget"
+    verdict: str | None = None  # why a run with a target error stopped: "target", "budget" or "grid"
 
     @classmethod
     def from_json(cls, text: str, path: Path) -> Self:

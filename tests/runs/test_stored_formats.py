@@ -2,16 +2,18 @@
 
 import json
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from models import integrate, positions_of, simulate, trimer
+from models import integrate, positions_of, simulate, trimer, water
 
-from omm_ghmc import Angle, GHMCError, load_profile, load_trajectory, profile_from_logs
+from omm_ghmc import Angle, Distance, GHMCError, GHMCIntegrator, load_profile, load_trajectory, profile_from_logs
+from omm_ghmc.runs.directory import RunDirectory
 
 
-@pytest.fixture(params=["v1"])
+@pytest.fixture(params=["v1", "v2"])
 def sample(request, tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "samples" / request.param, tmp_path / "sample")
     return folder, json.loads((folder / "expected.json").read_text())
@@ -52,3 +54,25 @@ def test_a_newer_or_damaged_run_is_refused(sample, name, damage, message):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(GHMCError, match=message):
         load_profile(sample[0] / "run")
+
+
+def test_version_1_goes_on_as_it_was_made(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "samples/v1", tmp_path / "sample")
+    integrate(trimer(rigid=True), Angle(0, 1, 2), [1.2, 1.4], steps=500, output=folder / "run")
+    manifest = RunDirectory(folder / "run").read_manifest()
+    assert (manifest.settings.cutoff_energy, manifest.settings.jumps, manifest.options.flatten) == (
+        "plain",
+        "none",
+        "none",
+    )
+    simulation = simulate(trimer(rigid=True), (Angle(0, 1, 2), np.pi / 2), timestep="auto")
+    simulation.loadCheckpoint(folder / "simulation.chk")
+    settings = simulation._driver.settings
+    assert (settings.cutoff_energy, settings.splitting, settings.steps_per_proposal) == ("plain", "verlet", 25)
+
+
+def test_the_integrators_variables_stay_where_its_checkpoints_have_them():
+    integrator = GHMCIntegrator(water()[1], temperature=300, timestep=0.002, constraints=[(Distance(0, 3), 0.3)])
+    names = [integrator.getGlobalVariableName(i) for i in range(integrator.getNumGlobalVariables())]
+    names += [integrator.getPerDofVariableName(i) for i in range(integrator.getNumPerDofVariables())]
+    assert zlib.crc32(" ".join(names).encode()) == 3654586214  # as in the first release

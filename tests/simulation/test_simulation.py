@@ -118,7 +118,7 @@ def test_a_start_slightly_off_is_projected_and_one_far_off_points_to_equilibrate
 def test_equilibration_is_not_counted_and_the_system_is_not_changed():
     model = alanine()
     before = openmm.XmlSerializer.serialize(model[1])
-    simulation = simulate(model, (PHI, 1.0), timestep="auto")
+    simulation = simulate(model, (PHI, 1.0), timestep="auto", splitting="verlet", steps_per_proposal=25)
     with pytest.raises(GHMCError, match="equilibrate"):
         simulation.step(1)
     simulation.equilibrate(2000)

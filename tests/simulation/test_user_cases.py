@@ -295,7 +295,7 @@ def test_a_protein_is_one_sparse_cluster(constraints):
     assert len(simulation._driver.sampler.point.factors) < 12 * system.getNumConstraints()
 
 
-def test_a_jump_at_the_cutoff_is_warned_about():
+def test_a_jump_of_the_plain_energy_is_warned_about():
     def model(switched):
         system, force = particles(10, 20), openmm.NonbondedForce()
         for _ in range(2):
@@ -307,9 +307,11 @@ def test_a_jump_at_the_cutoff_is_warned_about():
         system.addForce(force)
         return app.Topology(), system, [[0, 0, 0], [0.8, 0, 0]]
 
+    arguments = Distance(0, 1), [0.8, 0.85, 0.95]
     with pytest.warns(GHMCWarning, match="jumps by about 0.23 kJ/mol"):
-        assert integrate(model(False), Distance(0, 1), [0.8, 0.85, 0.95], steps=4000).warnings
-    assert not integrate(model(True), Distance(0, 1), [0.8, 0.85, 0.95], steps=4000).warnings
+        assert integrate(model(False), *arguments, steps=4000, cutoff_energy="plain").warnings
+    assert not integrate(model(True), *arguments, steps=4000, cutoff_energy="plain").warnings
+    assert not integrate(model(False), *arguments, steps=4000).warnings
 
 
 @pytest.mark.parametrize(

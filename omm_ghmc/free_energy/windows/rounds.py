@@ -47,6 +47,8 @@ def decide(profile: Profile, steps: Array, target: float, most: int, first_spaci
         blame *= np.diff(knots) > 2 * _FINEST * first_spacing
         if blame.max() > _QUADRATURES_SHARE * target**2 / len(blame):
             return Decision(steps, middles[blame > 0.15 * blame.max()].tolist())
+    if of_quadrature.sum(axis=0).max() > target**2:
+        return Decision(steps, verdict="grid")
     room = most * size - steps.sum()
     if room < 0.01 * steps.sum():
         return Decision(steps, verdict="budget")
@@ -61,7 +63,7 @@ def decide(profile: Profile, steps: Array, target: float, most: int, first_spaci
     allowed = np.maximum((_AIM * target) ** 2 - of_quadrature.sum(axis=0), target**2 / 4)
     extra = np.minimum(_fewest_steps(costs / allowed, steps), _MOST_GROWTH * steps) - steps
     if extra.sum() < (_LEAST_GROWTH - 1) * steps.sum():
-        favour = extra if extra.any() else np.sqrt(costs[:, 0])
+        favour = extra if extra.any() else np.sqrt(costs[:, 0] + 1e-30)
         extra = favour / favour.sum() * (_LEAST_GROWTH - 1) * steps.sum()
     return Decision(steps + np.floor(extra * min(1, room / extra.sum())))
 

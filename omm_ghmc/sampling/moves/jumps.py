@@ -27,7 +27,7 @@ BINS = 36
 _WIDTH = 2 * math.pi / BINS
 _NEARBY = 2  # bins on either side, which dynamics reaches by itself and no jump aims for
 _STEPS_PER_TRY, _MOST_TRIES_PER_STEP = 12, 0.3
-_SCAN_EVERY, _MOST_SCANS = 4, 8
+_SCAN_EVERY, _MOST_SCANS, _ALL_SCANS = 4, 8, 20  # proposals; of one rotor; of all
 # In kT, of rigid turns. Strain raises other basins, so those are worth trying even if they look high.
 _WORTH_TRYING, _RARELY_CROSSED = 15, 3
 _SLUGGISH = 0.6
@@ -187,7 +187,9 @@ class Jumps(Move):
         if self._waited:
             self._travels.append(1 - np.cos(self._angles(chain) - self._left_at))
         self._waited += 1
-        if self._waited % _SCAN_EVERY == 0 and self._waited <= _SCAN_EVERY * _MOST_SCANS:
+        if self._waited % _SCAN_EVERY == 0 and self._waited <= _SCAN_EVERY * np.clip(
+            _ALL_SCANS // len(self._rotors), 2, _MOST_SCANS
+        ):
             logarithms = np.zeros(BINS)
             for k, total in enumerate(self.scans):
                 _scan(chain, self._table, k, logarithms)
