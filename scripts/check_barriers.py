@@ -43,7 +43,7 @@ def valine(workers: int) -> None:
         print("   ", np.round(gaps - gaps.mean(), 1), *run.notes, *run.warnings, sep="\n    ", flush=True)
 
 
-def psi_in_water(workers: int, steps: int = 20_000) -> None:
+def psi_in_water(workers: int, steps: int = 16_000) -> None:
     """The cost is in CPU seconds, so it uses one worker."""
     began, output, model = time.process_time(), RESULTS / "psi-in-water", alanine(solvated=True, side=1.85)
     stored = (output / "run.json").exists()
