@@ -1,5 +1,6 @@
 """What `init` guesses from a structure: the files that go with it, and a coordinate that can be held."""
 
+import re
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -64,11 +65,23 @@ def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]
     vectors = None if box is None else box_of(box)
     if structure.topology is not None and (box is None) == bool(solvent_of(structure.topology)[0]):
         lines.append('# nonbonded_method = "PME"        # or "NoCutoff": this structure needs you to choose')
-    elif vectors is not None and topology.suffix in CHARMM and vectors.diagonal().min() > 2.4:
+    elif vectors is not None and _is_charmm(topology) and vectors.diagonal().min() > 2.4:
         lines += ['nonbonded_cutoff = "1.2 nm"', 'switch_distance = "1 nm"', "force_switch = true"]
     elif vectors is not None:
-        lines.append(f'nonbonded_cutoff = "{min(0.9, 0.49 * vectors.diagonal().min()):.2g} nm"')
+        lines.append(f'nonbonded_cutoff = "{min(0.9, 0.49 * vectors.diagonal().min()):.2g} nm"   # a guess')
+    if topology.suffix in GROMACS and (index := path.with_name("index.ndx")).exists():
+        lines.append(f"index = {quoted(index)}")
     return lines, vectors
+
+
+def _is_charmm(topology: Path) -> bool:
+    """CHARMM's force fields are fitted with a force switch. GROMACS's includes name them, or CHARMM-GUI's do."""
+    if topology.suffix not in GROMACS or not topology.exists():
+        return topology.suffix in CHARMM
+    converted = topology.parent / "toppar/forcefield.itp"
+    if converted.exists() and b"CHARMM FF" in converted.read_bytes()[:2000]:
+        return True
+    return bool(re.search(rb'(?im)^\s*#include\s+"[^"]*charmm[^"/]*\.ff/', topology.read_bytes()))
 
 
 def _charmm_parameters(folder: Path) -> list[Path]:

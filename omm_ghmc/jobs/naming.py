@@ -6,7 +6,7 @@ from typing import Any
 
 from openmm import app
 
-from ..model.topology import rebuild
+from ..model.topology import number_of, rebuild
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ def names_in_topology(topology: app.Topology) -> Names:
     return Names(
         tuple(atom.name for atom in atoms),
         tuple(atom.residue.name for atom in atoms),
-        tuple(str(atom.residue.id) for atom in atoms),
+        tuple(number_of(atom.residue) for atom in atoms),
         chains=tuple((atom.residue.chain.index, str(atom.residue.chain.id)) for atom in atoms),
     )
 

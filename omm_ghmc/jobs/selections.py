@@ -22,6 +22,10 @@ _MAX_LENGTH, _MAX_NESTING = 10_000, 8
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|&&|\|\||!=|[()!]|(?:(?!&&|\|\|)[^\s()!])+""")
 _AND, _OR, _NOT = ("and", "&&"), ("or", "||"), ("not", "!")
 _JOINTS = {*_AND, *_OR, *_NOT, "(", ")", ""}
+_TEXT_KEYS = {"name", "resname", "resn", "segname", "segment_id"}
+_RESIDUE_NUMBER = re.compile(r"-?\d+[A-Za-z]?")
+# mdtraj reads 1HB as the two values 1 and HB, and cannot read C1' or Na+.
+_ODD_WORD = re.compile(r"\d+[A-Za-z][\w'+*-]*|[A-Za-z]\w*['+*-][\w'+*-]*")
 
 
 def read_index(path: Path) -> dict[str, list[list[int]]]:
@@ -135,10 +139,22 @@ class Selector:
             return self._mask(self._group(" ".join(values)))
         if words[0] == "chain" and values:
             return np.array([atom.residue.chain.chain_id in values for atom in self._topologies[0].atoms])
-        text = " ".join(words)
+        if words[0] in ("resSeq", "residue") and (numbers := self._numbered(values)) is not None:
+            return numbers
+        for word in filter(_ODD_WORD.fullmatch, words if words[0] not in _TEXT_KEYS else ()):
+            raise ValueError(f"'{word}' is not a number. List residues with insertion codes, as in 'resSeq 59 59A 60'")
+        text = " ".join(f'"{word}"' if _ODD_WORD.fullmatch(word) else word for word in words)
         topologies = self._topologies if re.search(r"\b(name|resname|resn)\b", text) else self._topologies[-1:]
         masks = [self._mask(topology.select(text)) for topology in topologies]
         return np.all(masks, axis=0) if {"!=", "ne"} & set(words) else np.any(masks, axis=0)
+
+    def _numbered(self, values: list[str]) -> Any:
+        """A list of residue numbers, in which 59 and 59A differ. None for a range or any other comparison."""
+        negated = values[:1] in (["!="], ["ne"])
+        values = values[1:] if negated or values[:1] in (["=="], ["eq"]) else values
+        if not (values and self._spellings and all(map(_RESIDUE_NUMBER.fullmatch, values))):
+            return None
+        return np.isin(merged(self._spellings).numbers, values) ^ negated
 
     def _mask(self, atoms: Any) -> Any:
         return np.isin(np.arange(self.count), atoms)

@@ -15,7 +15,7 @@ from ..errors import GHMCError
 from ..manifold.manifold import Integers, components
 from ..units import Array
 from .states import PREFIX, box_of
-from .topology import segment_of
+from .topology import number_of, segment_of
 
 _LONGEST_BOND = 0.3  # nm; a longer harmonic term may be a restraint, and cannot be said to break
 _LONGEST_LINK = 0.4  # of the box's shortest side; further apart, the nearest image may not be the bonded one
@@ -178,7 +178,7 @@ class Model:
                 return str(index)
             atom = self.atoms[index]
             segment = f" in {segment_of(atom.residue)}" * bool(segment_of(atom.residue))
-            return f"{index} ({atom.name} of {atom.residue.name} {atom.residue.id}{segment})"
+            return f"{index} ({atom.name} of {atom.residue.name} {number_of(atom.residue)}{segment})"
 
         more = f" and {len(indices) - 6} more" if len(indices) > 6 else ""
         return ("atom " if len(indices) == 1 else "atoms ") + ", ".join(map(one, indices[:6])) + more

@@ -1,6 +1,7 @@
 """A Topology as plain data. PDB files lose large and unusual ones, and pickle overflows on them."""
 
 import io
+import re
 from typing import Any
 
 from openmm import app
@@ -13,6 +14,11 @@ def segment_of(residue: app.Residue) -> str:
     return getattr(residue, "segment", "")
 
 
+def number_of(residue: app.Residue) -> str:
+    """With its insertion code, as in 59A."""
+    return f"{residue.id}{residue.insertionCode or ''}".strip()
+
+
 def describe(topology: app.Topology | None, particles: int) -> dict[str, Any]:
     """Chains of residues of (name, element) pairs, and bonds. An empty topology gets anonymous atoms."""
     if topology is None or not topology.getNumAtoms():
@@ -20,7 +26,7 @@ def describe(topology: app.Topology | None, particles: int) -> dict[str, Any]:
 
     def residue(item: app.Residue) -> list[Any]:
         atoms = [[atom.name, atom.element and atom.element.symbol] for atom in item.atoms()]
-        return [item.name, str(item.id), atoms, *filter(None, [segment_of(item)])]
+        return [item.name, number_of(item), atoms, *filter(None, [segment_of(item)])]
 
     return {
         "chains": [[str(chain.id), [residue(item) for item in chain.residues()]] for chain in topology.chains()],
@@ -33,7 +39,8 @@ def rebuild(description: dict[str, Any]) -> app.Topology:
     for chain_id, residues in description["chains"]:
         chain = topology.addChain(chain_id)
         for residue_name, residue_id, members, *segment in residues:
-            residue = topology.addResidue(residue_name, chain, residue_id)
+            coded = re.fullmatch(r"(-?\d{1,4})([A-Za-z])", residue_id)
+            residue = topology.addResidue(residue_name, chain, *(coded.groups() if coded else [residue_id]))
             residue.segment = "".join(segment)
             atoms += [
                 topology.addAtom(name, symbol and app.Element.getBySymbol(symbol), residue) for name, symbol in members

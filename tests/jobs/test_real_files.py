@@ -108,6 +108,38 @@ def test_segments_and_chains_are_the_files(tmp_path):
     assert "0 (NA of NA 17 in IONS)" in "".join(preview(job(tmp_path, keys), 1).lines)
 
 
+def test_insertion_codes_and_odd_names_select_what_they_spell(tmp_path):
+    rows = [(59, " ", "1HB"), (59, " ", "HB"), (59, "A", "C1'"), (59, "B", "C1"), (60, " ", "C1")]
+    lines = solvated.pdb([(number, "1PE", name) for number, _, name in rows], np.tri(5, 3), cell=False)
+    atoms = zip(lines.split("\n")[:5], rows, strict=True)
+    (tmp_path / "m.pdb").write_text("\n".join(f"{line[:21]}A{line[22:26]}{row[1]}{line[27:]}" for line, row in atoms))
+    (tmp_path / "s.xml").write_text(openmm.XmlSerializer.serialize(particles(*[12] * 5)))
+
+    def call(text):
+        tail = VACUUM.replace("[0, 3]", json.dumps([text, 4]))
+        return job(tmp_path, 'structure = "m.pdb"\nsystem = "s.xml"', tail)
+
+    expected = {"resSeq 59": (0, 1), "resSeq 59A": (2,), "residue '59B' 59A": (2, 3), "resSeq 58 to 59": (0, 1, 2, 3)}
+    expected |= {"name 1HB": (0,), "name C1'": (2,), "resname 1PE and resSeq != 59 and index < 4": (2, 3)}
+    assert {text: call(text).coordinate[0].points[0] for text in expected} == expected
+    assert [residue.insertionCode for residue in call("index 0").topology.residues()] == ["", "A", "B", ""]
+    for text, message in (("resSeq 60A", "no atom"), ("index 1x", "not a number"), ("resSeq 59A to 60", "List")):
+        with pytest.raises(GHMCError, match=message):
+            call(text)
+
+
+def test_init_gives_charmm36_in_gromacs_files_its_force_switch(tmp_path):
+    solvated.gromacs(tmp_path)
+    lines = (tmp_path / "m.gro").read_text().rstrip().split("\n")
+    (tmp_path / "m.gro").write_text("\n".join([*lines[:-1], "3 3 3", ""]))
+    (tmp_path / "index.ndx").write_text("[ A ]\n1\n")
+    write_template(tmp_path / "m.gro", tmp_path / "other.toml")
+    (tmp_path / "m.top").write_text('#include "charmm36-jul2022.ff/forcefield.itp"\n')
+    write_template(tmp_path / "m.gro", tmp_path / "job.toml")
+    assert "force_switch" not in (tmp_path / "other.toml").read_text()
+    assert '"1 nm"\nforce_switch = true\nindex = "index.ndx"' in (tmp_path / "job.toml").read_text()
+
+
 def test_a_run_of_the_first_release_keeps_its_atoms(tmp_path):
     keys, run = solvated.gromacs(tmp_path), RunDirectory(tmp_path / "run")
     oxygens = solvated.TAIL.replace('"resSeq 17", "resSeq 18"', '"resSeq 20 and name O", "resSeq 21 and name O"')
