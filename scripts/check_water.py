@@ -5,8 +5,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import openmm
@@ -79,6 +81,11 @@ def ensembles(workers: int) -> None:
     """physical_validation gives deviations in standard errors, and a p-value for the kinetic energy."""
     import physical_validation as checks
     from physical_validation import data
+    from physical_validation.util import ensemble as util
+
+    def with_fewer_bins(check: Callable = util.check_1d, **keywords: object) -> object:
+        """A few dozen independent volumes cannot fill its 40 bins. The estimate itself uses none."""
+        return check(**keywords | {"nbins": 8})
 
     def described(temperature: float, pressure: float, run: dict) -> object:
         volume, potential, kinetic = np.transpose(run["rows"])
@@ -100,10 +107,8 @@ def ensembles(workers: int) -> None:
         other = described(
             temperature, pressure, kept(f"ensemble-{name}", partial(_ours, "auto", temperature, pressure, 500))
         )
-        print(
-            f"  {name}: {checks.ensemble.check(usual, other, verbosity=0, bootstrap_error=False)[0]:.1f} errors off",
-            flush=True,
-        )
+        with mock.patch.object(util, "check_1d", with_fewer_bins):
+            print(f"  {name}: {checks.ensemble.check(usual, other, verbosity=0)[0]:.1f} errors off", flush=True)
 
 
 def charmm36(workers: int) -> None:

@@ -14,6 +14,7 @@ from omm_ghmc import Dihedral, thermodynamic_integration
 
 TORSION = Dihedral(0, 1, 2, 3)
 MOLECULES = {"alanine dipeptide": (alanine, PHI), "butane": (butane, TORSION)}
+PLAIN = {"jumps": "none", "flatten": "none"}  # they would hide how well the dynamics itself mixes
 CHOICES: dict[str, dict] = {
     "the defaults": {},
     "24 steps a proposal": {"steps_per_proposal": 24},
@@ -33,7 +34,7 @@ def window_cost(build: Callable, coordinate: Dihedral, aim: float = 0, power: fl
     if power:
         masses = np.array([system.getParticleMass(i)._value for i in range(system.getNumParticles())])
         keywords["sampling_masses"] = masses.max() * (masses / masses.max()) ** power
-    keywords |= {"temperature": 300, "steps": 240_000, "seed": 1, "allocation": "even"}
+    keywords |= PLAIN | {"temperature": 300, "steps": 240_000, "seed": 1, "allocation": "even"}
     with mock.patch("omm_ghmc.simulation.tuning._target_acceptance", lambda *_: aim) if aim else nullcontext():
         profile = thermodynamic_integration(topology, system, positions, coordinate, CIRCLE, **keywords)
     return float(np.exp(2 * np.log(profile.mean_force_error).mean()))
@@ -55,7 +56,7 @@ def butane_error(seed: int, **keywords: object) -> np.ndarray:
 def allocation() -> None:
     """Squared RMS error of the whole profile times CPU seconds, with even steps against the pilot's shares."""
     for name, error in zip(MOLECULES, (alanine_error, butane_error), strict=True):
-        found = measure({kind: partial(error, allocation=kind) for kind in ("pilot", "even")})
+        found = measure({kind: partial(error, allocation=kind, **PLAIN) for kind in ("pilot", "even")})
         print(name, *(describe(*item) for item in found.items()), ratio(found["even"], found["pilot"]), sep="; ")
 
 

@@ -202,7 +202,7 @@ def main() -> None:
             print("", *table, sep="\n", flush=True)
             lines += ["", *table]
             figure.savefig(folder / f"{name}.png", dpi=90)
-    for table in (reflection(steps // 50), mass_matrix(steps // 50)):
+    for table in (reflection(steps // 125), mass_matrix(steps // 125)):
         print("", *table, sep="\n", flush=True)
         lines += ["", *table]
     (folder / "tables.md").write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -13,6 +13,7 @@ from omm_ghmc import Distance, GHMCSimulation, thermodynamic_integration
 
 DISTANCES = np.array([0.26, 0.275, 0.295, 0.32, 0.345, 0.365, 0.385, 0.41, 0.44, 0.475, 0.51, 0.55, 0.59])
 STEPS, SEEDS, TIMESTEPS = 6000, 2, (0.002, 0.004)
+OUR_STEPS = STEPS, 20_000  # one run of each; our equilibration weighs on the first
 _CENTRES, _SPRING, _INTERVAL, _BLOCKS, _KERNEL = np.linspace(0.265, 0.59, 14), 8000, 10, 5, 0.003
 
 
@@ -48,9 +49,9 @@ def umbrella(timestep: float, seed: int) -> dict:
     return {"heights": whole, "variance": np.var(others, axis=0).mean() * (_BLOCKS - 1), "seconds": seconds}
 
 
-def ours(seed: int) -> dict:
+def ours(steps: int, seed: int) -> dict:
     began = time.process_time()
-    profile = thermodynamic_integration(*ion_pair(), Distance(0, 1), DISTANCES, temperature=300, steps=STEPS, seed=seed)
+    profile = thermodynamic_integration(*ion_pair(), Distance(0, 1), DISTANCES, temperature=300, steps=steps, seed=seed)
     centring = np.eye(len(DISTANCES)) - 1 / len(DISTANCES)
     variance = (centring @ profile.covariance @ centring).diagonal().mean()
     return {"heights": profile.free_energy, "variance": variance, "seconds": time.process_time() - began}
@@ -58,15 +59,16 @@ def ours(seed: int) -> dict:
 
 def compare_profiles() -> tuple[str, str, str, str]:
     """The cost is the stated variance, with the offset removed, times the CPU seconds."""
-    contenders = {"ours": ours} | {f"umbrella-{1000 * step:g}fs": partial(umbrella, step) for step in TIMESTEPS}
+    own = {f"ours-{steps}": (partial(ours, steps), [seed]) for seed, steps in enumerate(OUR_STEPS)}
+    peers = {f"umbrella-{1000 * step:g}fs": (partial(umbrella, step), range(SEEDS)) for step in TIMESTEPS}
     truth, costs, lines = reference("sodium-chloride/reference.csv", DISTANCES)[0], {}, []
-    for name, contender in contenders.items():
-        runs = [kept(f"ion-pair-{name}-{seed}", partial(contender, seed)) for seed in range(SEEDS)]
+    for name, (contender, seeds) in (own | peers).items():
+        runs = [kept(f"ion-pair-{name}-{seed}", partial(contender, seed)) for seed in seeds]
         variance, seconds = (np.mean([run[key] for run in runs]) for key in ("variance", "seconds"))
         off = np.sqrt(np.mean([rms(np.array(run["heights"]), truth) ** 2 for run in runs]))
         costs[name] = variance * seconds
         lines.append(f"{name}: stated {variance**0.5:.2f}, {off:.2f} from the reference, in {seconds:.0f} s")
-    ratios = [f"{costs['ours'] / costs[name]:.2f} x {name}" for name in list(costs)[1:]]
+    ratios = [f"{name}: {costs[name] / costs[peer]:.2f} x {peer}" for name in own for peer in peers]
     return "umbrella sampling with MBAR", "< 1 x at 2 fs", "; ".join(ratios), "; ".join(lines)
 
 

@@ -11,7 +11,7 @@ from omm_ghmc import GHMCIntegrator
 def has_opencl():
     try:
         return bool(openmm.Platform.getPlatformByName("OpenCL").getDevices())
-    except openmm.OpenMMException:
+    except (openmm.OpenMMException, AttributeError):  # OpenMM 8.2 cannot list devices
         return False
 
 
