@@ -110,8 +110,9 @@ def compare_diffusion(name: str, **keywords: object) -> tuple[str, str, str, str
     plain = langevin(system, positions, 0.002, 1, "CPU", friction=20)
     openmm.LocalEnergyMinimizer.minimize(plain, 100, 30)
     plain.getIntegrator().step(300)
+    held = [(coordinate, 0.5 if name == "Ion pair" else None)]  # the free ions can lie beyond half the box
     simulation = GHMCSimulation(
-        topology, system, temperature=300, timestep="auto", constraints=[(coordinate, None)], seed=1, **keywords
+        topology, system, temperature=300, timestep="auto", constraints=held, seed=1, **keywords
     )
     simulation.context.setState(plain.getState(positions=True, velocities=True))
     simulation.equilibrate(1200)
