@@ -112,5 +112,8 @@ def _doubts(up: Array, down: Array, difference: float, kt: float) -> list[str]:
     if min(len(up), len(down)) < _FEW_PULLS:
         doubts.append(f"Too few pulls for a reliable error bar. Use {_FEW_PULLS} or more.")
     if failed > _MANY_FAILURES:
-        doubts.append(f"{failed:.0%} of the pulls ended at a step that failed. Use a shorter time step, or more steps.")
+        doubts.append(
+            f"{failed:.0%} of the pulls ended at a step that failed, which can bias the profile beyond its error bars. "
+            "Use a shorter time step, or more steps."
+        )
     return doubts

@@ -26,11 +26,16 @@ def grow(model, coordinate, values, **keywords):
 
 
 def test_the_rigid_trimer_needs_the_fixman_weight():
-    keywords = {"steps": 72, "pulls": 3000, "timestep": 0.04, "friction": 3, "steps_per_proposal": 4}
+    keywords = {"steps": 72, "pulls": 3000, "timestep": 0.012, "friction": 3, "steps_per_proposal": 4}
     profile, exact = grow(trimer(rigid=True), Angle(0, 1, 2), ANGLES, **keywords), trimer_free_energy(ANGLES, True)
     assert_profile(profile, exact, cap=0.08)
     assert deviation(profile, exact, profile.free_energy - profile.fixman_term) > 8
     assert profile.work.shape == (2, 3000) and profile.work[np.isfinite(profile.work)].std() > 0.5
+
+
+def test_pulls_that_fail_are_flagged():
+    keywords = {"steps": 72, "pulls": 100, "timestep": 0.04, "friction": 3, "steps_per_proposal": 4}
+    assert "can bias the profile" in "".join(grow(trimer(rigid=True), Angle(0, 1, 2), ANGLES, **keywords).warnings)
 
 
 def test_round_a_circle_with_an_automatic_time_step():
