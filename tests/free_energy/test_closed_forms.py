@@ -40,7 +40,7 @@ def test_pair_on_an_uneven_grid():
 
 @pytest.mark.parametrize("rigid", [False, True])
 def test_trimer_and_its_need_for_the_fixman_term(rigid):
-    profile = integrate(trimer(rigid, stiffness=3000), Angle(0, 1, 2), ANGLES, **({} if rigid else SOFT))
+    profile = integrate(trimer(rigid, stiffness=3000), Angle(0, 1, 2), ANGLES, **({"steps": 40000} if rigid else SOFT))
     exact = trimer_free_energy(ANGLES, rigid)
     assert_profile(profile, exact, cap=0.1)
     assert deviation(profile, exact, profile.free_energy - profile.fixman_term) > 10
