@@ -160,10 +160,8 @@ class Request:
 
     def _checked_settings(self) -> Settings:
         call, physical = self.call, self.model.masses
+        call.check_mean_force(bool(call.inequalities and call.inequalities.coordinates), "Thermodynamic integration")
         settings = call.settings_for(len(physical))
-        settings.check_mean_force(
-            bool(call.inequalities and call.inequalities.coordinates), "Thermodynamic integration"
-        )
         if call.sampling_masses is not None and not np.array_equal(np.sign(call.sampling_masses), np.sign(physical)):
             raise GHMCError("sampling_masses needs one mass for each particle: positive, or 0 where the System has 0.")
         return settings

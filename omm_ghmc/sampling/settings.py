@@ -177,10 +177,11 @@ class Settings(Declared):
 
     def check_mean_force(self, walls: bool, user: str) -> None:
         """Refuse the variants under which the mean constraint force is not the slope of the free energy."""
+        cheaper = self.proposal_force_groups is not None or self.scheme == "random-walk"
         for wrong, name in (
             (self.max_kinetic_energy is not None, "truncated momenta (max_kinetic_energy)"),
             (walls, "inequalities"),
-            (self.proposal_force_groups is not None, "cheaper proposal forces (proposal_force_groups, 'random-walk')"),
+            (cheaper, "cheaper proposal forces (proposal_force_groups, 'random-walk')"),
         ):
             if wrong:
                 raise GHMCError(f"{user} cannot be used with {name}: the mean force would be wrong. Drop that option.")
