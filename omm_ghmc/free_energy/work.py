@@ -39,13 +39,22 @@ def bennett(up: Array, down: Array) -> float:
 
 
 def _heights(up: tuple[Array, Array], down: tuple[Array, Array], closed: bool) -> Array:
-    """In kT, by value: the free energy with the Fixman term, and without it. Then Bennett's difference."""
-    finished = np.isfinite(down[0][:, -1])
-    works = np.vstack([up[0], (down[0][finished] - down[0][finished, -1:])[:, ::-1]])
-    weights, whole = np.vstack([up[1], down[1][finished, ::-1]]), bennett(up[0][:, -1], down[0][:, -1])
-    difference = 0.0 if closed else whole
-    terms = -works - np.logaddexp(np.log(len(up[0])), np.log(len(down[0])) + difference - works[:, -1:])
-    return np.concatenate([-logsumexp(terms, axis=0, b=weights), -logsumexp(terms, axis=0), [whole]])
+    """In kT, by value: the free energy with the Fixman term, and without it. Then Bennett's difference.
+
+    A state on the way lies on a path that reaches both ends, one of them, or neither. No pull finds the last kind, so
+    their weight is inferred from the others', as if failures before and after the state were independent.
+    """
+    whole = bennett(up[0][:, -1], down[0][:, -1])
+    difference, counts = 0.0 if closed else whole, np.log([len(up[0]), len(down[0])])
+    rising = -up[0] - np.logaddexp(counts[0], counts[1] + difference - up[0][:, -1:])
+    falling = -down[0] - np.logaddexp(counts[1] + difference, counts[0] - down[0][:, -1:])
+    terms, weights = np.vstack([rising, falling[:, ::-1]]), np.vstack([up[1], down[1][:, ::-1]])
+    failed, upwards = np.isinf(np.append(up[0][:, -1], down[0][:, -1])), np.arange(len(terms)) < len(rising)
+    kinds = ~failed, failed & upwards, failed & ~upwards
+    both, first, last = (np.logaddexp.reduce(terms[kind], axis=0) for kind in kinds)
+    found = logsumexp(terms, axis=0)
+    inferred = found - np.logaddexp(found, first + last - both)
+    return np.concatenate([inferred - logsumexp(terms, axis=0, b=weights), inferred - found, [whole]])
 
 
 def profile_from_work(

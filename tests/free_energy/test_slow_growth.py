@@ -33,9 +33,11 @@ def test_the_rigid_trimer_needs_the_fixman_weight():
     assert profile.work.shape == (2, 3000) and profile.work[np.isfinite(profile.work)].std() > 0.5
 
 
-def test_pulls_that_fail_are_flagged():
-    keywords = {"steps": 72, "pulls": 100, "timestep": 0.04, "friction": 3, "steps_per_proposal": 4}
-    assert "can bias the profile" in "".join(grow(trimer(rigid=True), Angle(0, 1, 2), ANGLES, **keywords).warnings)
+def test_a_step_so_long_that_half_the_pulls_fail_is_allowed_for_and_flagged():
+    keywords = {"steps": 72, "pulls": 3000, "timestep": 0.03, "friction": 3, "steps_per_proposal": 4}
+    profile = grow(trimer(rigid=True), Angle(0, 1, 2), ANGLES, **keywords)
+    assert np.isinf(profile.work).mean() > 0.4 and "can bias the profile" in "".join(profile.warnings)
+    assert profile.error.max() < 0.3 and deviation(profile, trimer_free_energy(ANGLES, True)) < 4
 
 
 def test_round_a_circle_with_an_automatic_time_step():
