@@ -16,6 +16,7 @@ Number: TypeAlias = float | unit.Quantity  # as users give it
 Numbers: TypeAlias = Sequence[Number] | NDArray[Any] | unit.Quantity
 
 BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
+COULOMB = 138.935457644382  # kJ/mol nm / e²
 
 
 def _strip(value: Any, expected: Any, name: str) -> Any:

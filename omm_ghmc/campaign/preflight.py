@@ -21,9 +21,8 @@ from ..model.platforms import make_context
 from ..sampling.settings import Settings
 from ..simulation.driver import Additions, Driver
 from ..simulation.steering import drag, project_onto_targets, shortest_way
-from ..units import Array
+from ..units import COULOMB, Array
 
-_COULOMB = 138.935458  # kJ/mol nm / e²
 _NOTICEABLE_JUMP = 0.04  # kT
 
 
@@ -38,7 +37,7 @@ def geometry_driver(
     context = make_context(bare, openmm.LangevinMiddleIntegrator(0, 0, 0.001), "Reference", {})
     context.setPositions(inputs.positions)
     model.particles.parameters.update(inputs.parameters)
-    settings = settings.but(cutoff_energy="plain", sampling_hydrogen_mass=0.0)
+    settings = settings.but(cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0)
     driver = Driver(context, model, settings, coordinates, [0.0] * len(coordinates), additions)
     driver.load()
     return driver
@@ -109,5 +108,5 @@ def _jump(force: openmm.NonbondedForce, distance: Distance, axis: Axis, model: M
         a, b = first[pairs["i"]], second[pairs["j"]]
         sixth = ((a[:, 1] + b[:, 1]) / (2 * cutoff)) ** 6
         dispersion = unswitched * 4 * np.sqrt(a[:, 2] * b[:, 2]) * (sixth**2 - sixth)
-        totals.append(np.sum(dispersion + _COULOMB * screening * a[:, 0] * b[:, 0] / cutoff))
+        totals.append(np.sum(dispersion + COULOMB * screening * a[:, 0] * b[:, 0] / cutoff))
     return float(abs(totals[1] - totals[0]))

@@ -46,6 +46,7 @@ def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], setting
         (isinstance(settings.friction, list), "it takes one friction for all particles"),
         (settings.scheme in ("random-walk", "unadjusted"), f"it does not offer scheme='{settings.scheme}'"),
         (settings.proposal_force_groups is not None, "it does not offer proposal_force_groups"),
+        (settings.proposal_forces == "quick", "it runs only on OpenMM's forces"),
         (settings.max_kinetic_energy is not None, "it does not offer max_kinetic_energy"),
         (settings.pressure is not None or barostat_of(model.system), "it samples only at constant volume"),
         (settings.jumps != "none", "it does not offer jumps"),

@@ -262,7 +262,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         if self._driver is None or self._driver.context is not context:
             self._suit_precision(context)
             model = Model(getattr(simulation, "topology", None), context.getSystem())
-            self._driver = Driver(context, model, settings, coordinates, self.targets)
+            self._driver = Driver(context, model, settings.but(proposal_forces="openmm"), coordinates, self.targets)
             self._driver.sampler.restart(self._seed)
         self._driver.targets = self.targets
         self._driver.sampler.chain.timestep = self.getStepSize().value_in_unit(unit.picosecond)

@@ -30,7 +30,9 @@ def _cache_directory() -> str | None:
     different CPUs would race for the same files.
     """
     sources = (source.read_bytes() for source in sorted(Path(__file__).parent.parent.rglob("*.py")))
-    digest = hashlib.sha256(b"".join(filter(re.compile(rb"\n@(kernel|entry|inline|record)\n|numba").search, sources)))
+    digest = hashlib.sha256(
+        b"".join(filter(re.compile(rb"\n@(kernel|entry|inline|summing|record)\n|numba").search, sources))
+    )
     features = numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
     digest.update(f"{numba.config.CPU_NAME or binding.get_host_cpu_name()} {features} {numba.__version__}".encode())
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

@@ -12,12 +12,11 @@ import openmm
 from scipy.special import erfc
 
 from ..kernels.pairs import PairSum
-from ..units import Array
-from .model import as_pairs
+from ..units import COULOMB, Array
+from .nonbonded import pairs_of, particles_of
 from .platforms import reference_context
 from .states import PREFIX
 
-_COULOMB = 138.935457644382  # kJ/mol nm / e²
 _MOST_TYPES = 500  # each pair of them is measured
 _NEGLIGIBLE = 1e-9  # kJ/mol
 _CUSTOM = openmm.CustomNonbondedForce | openmm.CustomGBForce | openmm.GBSAOBCForce
@@ -100,30 +99,22 @@ def _is_switched(force: Any) -> bool:
     return hasattr(force, "getUseSwitchingFunction") and force.getUseSwitchingFunction()
 
 
-def _pairs(tree: ElementTree.Element, path: str) -> Any:
-    return as_pairs((int(item.attrib["p1"]), int(item.attrib["p2"])) for item in tree.iterfind(path))
-
-
 def _of_nonbonded(force: Any, tree: ElementTree.Element, parameters: dict[str, float]) -> PairSum | None:
     """A reaction field is zero at the cutoff already, and so is dispersion that is switched or summed by LJPME."""
     cutoff, method = float(tree.attrib["cutoff"]), force.getNonbondedMethod()
-    values = np.array([[float(p.attrib[key]) for key in ("q", "sig", "eps")] for p in tree.iterfind("Particles/*")])
-    scales = {p.attrib["name"]: float(p.attrib["default"]) for p in tree.iterfind("GlobalParameters/*")} | parameters
-    for offset in (item.attrib for item in tree.iterfind("ParticleOffsets/*")):
-        change = np.array([float(offset[key]) for key in ("q", "sig", "eps")])
-        values[int(offset["particle"])] += scales[offset["parameter"]] * change
+    values = particles_of(tree, parameters)
     coulomb = 0.0
     if method > force.CutoffPeriodic:
         chosen = float(tree.attrib["alpha"]) * (method != force.Ewald)
         alpha = chosen or math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())) / cutoff
-        coulomb = _COULOMB * erfc(alpha * cutoff) / cutoff
+        coulomb = COULOMB * erfc(alpha * cutoff) / cutoff
     jumps = method != force.LJPME and not _is_switched(force)
     kinds, types = np.unique(values[:, 1:] * jumps, axis=0, return_inverse=True)
     sixth = (np.add.outer(kinds[:, 0], kinds[:, 0]) / (2 * cutoff)) ** 6
     table = 4 * np.sqrt(np.outer(kinds[:, 1], kinds[:, 1])) * (sixth**2 - sixth)
     if not force.getIncludeDirectSpace() or not (table.any() or (coulomb and values[:, 0].any())):
         return None
-    return PairSum(cutoff, types.ravel(), table, values[:, 0].copy(), coulomb, _pairs(tree, "Exceptions/*"))
+    return PairSum(cutoff, types.ravel(), table, values[:, 0].copy(), coulomb, pairs_of(tree, "Exceptions/*"))
 
 
 def _types(tree: ElementTree.Element) -> tuple[list[tuple[Any, Any]], Any]:
@@ -142,7 +133,7 @@ def _of_custom(force: Any, tree: ElementTree.Element, parameters: dict[str, floa
     kinds, types = _types(tree)
     if _is_switched(force) or len(kinds) > _MOST_TYPES:
         return None
-    cutoff, excluded = float(tree.attrib["cutoff"]), _pairs(tree, "Exclusions/*")
+    cutoff, excluded = float(tree.attrib["cutoff"]), pairs_of(tree, "Exclusions/*")
     measure, table = _jump_of_a_pair(tree, cutoff, parameters), np.zeros((len(kinds), len(kinds)))
     for (i, (first, sides)), (j, (second, others)) in combinations_with_replacement(enumerate(kinds), 2):
         groups = range(0, len(sides), 2)

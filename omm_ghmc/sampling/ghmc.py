@@ -8,7 +8,8 @@ from ..coordinates.table import evaluate
 from ..kernels.compiled import call_python, entry, kernel
 from ..kernels.records import Floats, Floats2D
 from ..kernels.vectors import row, set_row, times
-from .observer import ACCEPTANCE, OBSERVATION, OUTCOME, STEPS, observe
+from .averaging import add_step, begin_sample, end_sample, is_observed
+from .observer import OUTCOME, STEPS
 from .rattle import rattle
 from .state import Chain, Outcome, Phase, Refresh, copy_phase, inside_walls, kinetic_energy
 from .thermostat import refresh
@@ -38,34 +39,20 @@ def _judge(chain: Chain, end: Phase, initial: float, uniform: float) -> int:
 
 
 @kernel
-def _accumulate(chain: Chain, rng: Generator, phase: Phase, initial: float, count: int, sample: Floats) -> None:
-    """Add to the mean over `count` steps of a_k O_k + (1 - a_k) O_0, where a_k is the acceptance probability.
-
-    That is the expected observation after a proposal that stops at step k, so it is unbiased for every k.
-    """
-    observer = chain.observer
-    share = _probability(chain, phase, initial) / count
-    if share > 0:
-        observe(chain, rng, phase, observer.at_step)
-        sample[ACCEPTANCE] += share
-        for i in range(len(observer.at_step)):
-            sample[OBSERVATION + i] += share * (observer.at_step[i] - observer.at_start[i])
-
-
-@kernel
 def _propose(chain: Chain, rng: Generator, sample: Floats) -> int:
     """Run a trajectory and move to its end if it is accepted. An empty `sample` turns observation off."""
     initial, stages = hamiltonian(chain, chain.current), len(chain.stages)
     here, there, other = chain.current, chain.trial, chain.spare
-    gap = min(stages * ((chain.observer.gap + stages - 1) // stages), chain.length)
     for step in range(1, chain.length + 1):
-        observed = len(sample) > 0 and step >= gap and (chain.length - step) % gap == 0
+        observed = len(sample) > 0 and is_observed(chain, step)
         outcome = rattle(chain, here, there, chain.stages[(step - 1) % stages], observed or step == chain.length)
         if outcome != Outcome.ACCEPTED:
             return outcome
         here, there, other = there, other, there
-        if observed:
-            _accumulate(chain, rng, here, initial, chain.length // gap, sample)
+        if len(sample) and step % stages == 0:
+            add_step(chain, rng, here, step, _probability(chain, here, initial) if observed else 0.0, sample)
+    if len(sample):
+        end_sample(chain, _probability(chain, here, initial), sample)
     outcome = _judge(chain, here, initial, rng.random())
     if outcome == Outcome.ACCEPTED:
         copy_phase(here, chain.current)
@@ -79,9 +66,7 @@ def _transition(chain: Chain, rng: Generator, sample: Floats) -> int:
     time = chain.length * chain.timestep / (2 if strang else 1)
     refresh(chain, rng, time)
     if len(sample):
-        observe(chain, rng, chain.current, chain.observer.at_start)
-        for i in range(len(chain.observer.at_start)):
-            sample[OBSERVATION + i] = chain.observer.at_start[i]
+        begin_sample(chain, rng, sample)
     outcome = _propose(chain, rng, sample)
     if outcome != Outcome.ACCEPTED:
         for i in range(len(velocities)):

@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from ..kernels.compiled import entry
 from ..kernels.records import Floats
-from ..kernels.vectors import copy_rows
+from ..kernels.vectors import add_to_row, copy_rows, row
 from ..manifold.geometry import factorize_products, project_core_velocities
 from ..manifold.observables import constraint_forces, fixman_weight, log_mass_weight
 from .state import Chain, Phase
@@ -19,8 +19,11 @@ MASS_WEIGHT, WEIGHT, FORCES = range(3)
 
 
 @entry
-def observe(chain: Chain, rng: Generator, phase: Phase, out: Floats) -> None:
-    """λ and Z always refer to the physical masses and the unbiased energy, whatever the chain runs with."""
+def observe(chain: Chain, rng: Generator, phase: Phase, true: bool, out: Floats) -> None:
+    """λ and Z always refer to the physical masses and the unbiased energy, whatever the chain runs with.
+
+    The forces are the `true` ones, which are known with the energy, or else the proposal's.
+    """
     constraints, observer, point = chain.constraints, chain.observer, phase.point
     physical, factors, v, weight = observer.physical, point.factors, phase.velocities, 1.0
     if observer.reweighting:
@@ -35,9 +38,12 @@ def observe(chain: Chain, rng: Generator, phase: Phase, out: Floats) -> None:
                 v[atoms[i], axis] = spread * rng.standard_normal()
         project_core_velocities(constraints, physical, point, factors, v)
     forces = phase.forces
-    if chain.bias.active:
+    if chain.bias.active or (true and len(phase.remainder)):
         forces = observer.forces
         copy_rows(phase.forces, forces)
+    for i in range(len(phase.remainder) if true else 0):
+        add_to_row(forces, i, 1.0, row(phase.remainder, i))
+    if chain.bias.active:
         weight *= math.exp(add_terms(chain.bias, point.positions, forces, -1.0) / chain.thermostat.kt)
     constraint_forces(constraints, physical, point, factors, v, forces, observer.multipliers)
     out[MASS_WEIGHT], out[WEIGHT] = weight, weight * fixman_weight(constraints, factors)

@@ -21,6 +21,8 @@ def evaluate_potential(chain: Chain, phase: Phase, with_energy: bool) -> None:
     copy_rows(point.positions, potential.positions)
     phase.energy = call_python(potential.callback, int(with_energy))
     copy_rows(potential.forces, phase.forces)
+    if with_energy:
+        copy_rows(potential.remainder, phase.remainder)
     if chain.restraints.active:
         phase.energy += add_terms(chain.restraints, point.positions, phase.forces, 1.0)
     if chain.bias.active:

@@ -28,11 +28,15 @@ _BATCH = 4096  # proposals between returns to Python
 
 @dataclass(frozen=True)
 class PotentialFunction:
-    """`evaluate(with_energy)` reads `positions`, writes the proposal's `forces` and returns the full energy."""
+    """`evaluate(with_energy)` reads `positions`, writes the proposal's `forces` and returns the full energy.
+
+    With the energy it writes the `remainder` too, which observations add to those forces. That may have no rows.
+    """
 
     evaluate: Callable[[int], float]
     positions: Array
     forces: Array
+    remainder: Array
     restraints: Terms
     bias: Terms
     gap: int = 1  # the fewest steps between observations, each of which needs the energy
@@ -73,14 +77,16 @@ class Sampler:
         self.masses = manifold.masses if masses is None else masses
         self.metric = manifold.metric(self.masses)
         shape, width = (len(self.masses), 3), FORCES + len(manifold.coordinates)
-        phases = [Phase(manifold.point(), np.zeros(shape), np.zeros(shape), 0.0) for _ in range(3)]
+        phases = [
+            Phase(manifold.point(), np.zeros(shape), np.zeros(shape), potential.remainder.copy(), 0.0) for _ in range(3)
+        ]
         frictions = np.broadcast_to(settings.friction, len(self.masses)).copy()
         walls, spare = inequalities.coordinates.table, manifold.point()
         self.chain = Chain(
             constraints=manifold.constraints,
             metric=self.metric,
             masses=self.masses,
-            potential=Potential(id(potential.evaluate), potential.positions, potential.forces),
+            potential=Potential(id(potential.evaluate), potential.positions, potential.forces, potential.remainder),
             thermostat=Thermostat(
                 kind=_REFRESH.get(settings.scheme, Refresh.STRANG),
                 kt=settings.kt,
@@ -103,6 +109,9 @@ class Sampler:
                 reweighting=int(not np.array_equal(self.masses, manifold.masses)),
                 corrected=int(corrected),
                 gap=potential.gap,
+                first=0,
+                stride=0,
+                control=np.zeros(width),
                 forces=np.zeros(shape),
                 factors=spare.factors,
                 multipliers=spare.residuals,
@@ -215,7 +224,7 @@ class Sampler:
     def observe(self) -> Array:
         """The observation at the current state, which must hold all the forces."""
         result = np.empty_like(self.chain.observer.at_start)
-        observe(self.chain, self.aside, self.current, result)
+        observe(self.chain, self.aside, self.current, True, result)
         return result
 
     @contextmanager

@@ -124,6 +124,12 @@ class Settings(Declared):
         default="shifted",
         formerly="plain",
     )
+    proposal_forces: Option[str, str] = option(
+        one_of(("auto", "quick", "openmm")),
+        "quick drives proposals by our own nonbonded kernels, which changes no result; auto does where that is faster",
+        default="auto",
+        formerly="openmm",
+    )
     sampling_hydrogen_mass: Option[Number | str, float] = option(
         _hydrogen_mass,
         "Of hydrogens in the proposals, or none; it changes no result, and comes with an automatic time step",

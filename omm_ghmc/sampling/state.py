@@ -27,6 +27,7 @@ class Potential:
     callback: int
     positions: Floats2D
     forces: Floats2D
+    remainder: Floats2D
 
 
 @record
@@ -34,6 +35,7 @@ class Phase:
     point: Point
     velocities: Floats2D
     forces: Floats2D  # those of the proposal
+    remainder: Floats2D  # what they lack of the true forces, known with the energy; no rows if nothing
     energy: float  # all that the Metropolis test counts as potential energy
 
 
@@ -69,6 +71,9 @@ class Observer:
     reweighting: int  # whether the chain runs with other masses than the physical ones
     corrected: int  # whether its energy makes up for them, so that samples need no weight
     gap: int  # the fewest steps between observations
+    first: int  # the first step of this proposal that is observed
+    stride: int  # and the steps to the next
+    control: Floats
     forces: Floats2D
     factors: Floats
     multipliers: Floats
@@ -134,4 +139,5 @@ def copy_phase(source: Phase, destination: Phase) -> None:
         b.residuals[i] = a.residuals[i]
     copy_rows(source.velocities, destination.velocities)
     copy_rows(source.forces, destination.forces)
+    copy_rows(source.remainder, destination.remainder)
     destination.energy = source.energy

@@ -43,6 +43,8 @@ class SimulationCall(Molecular, Settings, Constrained, Bounded, Restrained, Seed
         )
         if variant and self.scheme == "unadjusted":
             raise GHMCError("Reflection and the matrices need an exact scheme. Drop scheme='unadjusted'.")
+        if variant and self.proposal_forces == "quick":
+            raise GHMCError("Reflection and the matrices run only on OpenMM's forces. Drop proposal_forces='quick'.")
         if friction is not None and "friction" in self.given:
             raise GHMCError("friction_matrix takes the place of friction. Give one of them.")
         if mass is not None and (self.jumps != "none" or self.sampling_hydrogen_mass or volume_modes(model, self, {})):

@@ -76,7 +76,9 @@ class Driver:
         self.restrained = CoordinateSet([restraint.coordinate for restraint in additions.restraints], model.particles)
         self.flattened = CoordinateSet(additions.flattened, model.particles)
         terms = make_terms(self.restrained, additions.restraints), make_terms(self.flattened)
-        potential = PotentialFunction(energy.callback(), energy.positions, self.reader.forces, *terms, energy.gap)
+        potential = PotentialFunction(
+            energy.callback(), energy.positions, self.reader.forces, energy.remainder, *terms, energy.gap
+        )
         masses, self._repartitioned = additions.masses, False
         if masses is None and self.settings.sampling_hydrogen_mass:
             masses = model.with_hydrogens_of(self.settings.sampling_hydrogen_mass)
@@ -189,6 +191,7 @@ class Driver:
         """The observation at the sampler's state, whose forces `state` holds. The Context is not disturbed."""
         self.manifold.linearize(self.sampler.metric, self.sampler.point)
         self.sampler.current.forces[:] = state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+        self.sampler.current.remainder.fill(0)
         self._restrain(self.sampler.positions, self.sampler.current.forces)
         return self.sampler.observe()
 

@@ -26,19 +26,19 @@ class Langevin:
     """Unadjusted dynamics that backs off, with a shorter step, when it overheats."""
 
     def __init__(self, driver: Driver, stretch: Callable[[int, float], bool]) -> None:
-        self._sampler, self._stretch = driver.sampler, stretch
+        self._sampler, self._potential, self._stretch = driver.sampler, driver.full_potential, stretch
         safe = driver.model.safe_timestep_with(driver.sampler.masses)
         self._longest = self._timestep = min(safe, driver.settings.timestep or math.inf)
         self._too_hot = 2 * driver.manifold.degrees_of_freedom + 50  # kT
 
     def run(self, steps: int) -> bool:
         sampler = self._sampler
-        before, energy = sampler.positions.copy(), sampler.current.energy
+        before = sampler.positions.copy()
         ran = self._stretch(steps, self._timestep)
         if ran and sampler.kinetic_energy < self._too_hot * sampler.chain.thermostat.kt:
             self._timestep = min(self._longest, 1.05 * self._timestep)
             return True
-        if ran and sampler.current.energy < energy:  # the heat is released strain, not an unstable step
+        if ran and self._potential() < self._potential(before):  # released strain, not an unstable step
             sampler.draw_velocities()
             return True
         if ran:
@@ -83,8 +83,9 @@ def _steer_and_cool(driver: Driver, langevin: Langevin, steps: int, legs: Sequen
     sampler = driver.sampler
     sampler.evaluate()
     integrity, pace = Integrity(driver), steps / (2 * _STEPS_PER_MOVE * len(legs))
-    for goal in legs:
-        drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
+    with driver.energy.skipped():
+        for goal in legs:
+            drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
     driver.settle()
     sampler.evaluate()
     for stretch in range(math.ceil(steps / 3 / 10)):

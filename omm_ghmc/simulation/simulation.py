@@ -33,7 +33,8 @@ from .minimizer import minimize
 from .stepper import Stepper
 from .tuning import automatic_settings, suited_to_jumps
 
-_KEPT_BY_A_CHECKPOINT = ("cutoff_energy", "splitting", "steps_per_proposal", "sampling_hydrogen_mass")
+_ALWAYS_KEPT = ("cutoff_energy", "proposal_forces")
+_KEPT_BY_A_CHECKPOINT = (*_ALWAYS_KEPT, "splitting", "steps_per_proposal", "sampling_hydrogen_mass")
 _DEFAULT_FORCE_TOLERANCE = 10 * unit.kilojoule_per_mole / unit.nanometer
 
 
@@ -48,7 +49,7 @@ class GHMCSimulation(app.Simulation):
         settings = automatic_settings(model, call.settings_for(len(model.masses)))
         self._variant = call.variant(model)
         if self._variant:
-            settings = settings.unless_given(sampling_hydrogen_mass=0.0)
+            settings = settings.unless_given(sampling_hydrogen_mass=0.0).but(proposal_forces="openmm")
         check_targets(model, held.coordinates, held.targets, settings.kt)
         volume_modes(model, settings, {})
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
@@ -187,7 +188,7 @@ class GHMCSimulation(app.Simulation):
     def _settings_of_version_1(self) -> dict[str, Any]:
         """The defaults that such a checkpoint was made with."""
         settings = self._call.settings_for(len(self._model.masses)).but(
-            cutoff_energy="plain", sampling_hydrogen_mass=0.0
+            cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0
         )
         settings = suited_to_jumps(self._model, settings, "three-stage")
         return {name: getattr(settings, name) for name in _KEPT_BY_A_CHECKPOINT}
@@ -196,7 +197,7 @@ class GHMCSimulation(app.Simulation):
         """A checkpoint's settings replace those that the user left to us. The proposals go with a tuned step only."""
         before = self._driver
         automatic = before.settings.timestep is None
-        settings = before.settings.unless_given(**kept if automatic else {"cutoff_energy": kept["cutoff_energy"]})
+        settings = before.settings.unless_given(**{n: v for n, v in kept.items() if automatic or n in _ALWAYS_KEPT})
         if settings.by_name() != before.settings.by_name():
             self._use(settings)
             chain, old = self._driver.sampler.chain, before.sampler.chain

@@ -60,15 +60,13 @@ def test_version_1_goes_on_as_it_was_made(tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "samples/v1", tmp_path / "sample")
     integrate(trimer(rigid=True), Angle(0, 1, 2), [1.2, 1.4], steps=500, output=folder / "run")
     manifest = RunDirectory(folder / "run").read_manifest()
-    assert (manifest.settings.cutoff_energy, manifest.settings.jumps, manifest.options.flatten) == (
-        "plain",
-        "none",
-        "none",
-    )
+    assert (manifest.settings.cutoff_energy, manifest.settings.proposal_forces) == ("plain", "openmm")
+    assert (manifest.settings.jumps, manifest.options.flatten) == ("none", "none")
     simulation = simulate(trimer(rigid=True), (Angle(0, 1, 2), np.pi / 2), timestep="auto")
     simulation.loadCheckpoint(folder / "simulation.chk")
     settings = simulation._driver.settings
     assert (settings.cutoff_energy, settings.splitting, settings.steps_per_proposal) == ("plain", "verlet", 25)
+    assert settings.proposal_forces == "openmm"
 
 
 def test_the_integrators_variables_stay_where_its_checkpoints_have_them():
