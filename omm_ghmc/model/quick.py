@@ -64,9 +64,10 @@ def _parents(site: Any) -> list[int]:
 
 
 class _Nonbonded:
-    """A NonbondedForce, from its XML."""
+    """A NonbondedForce, from its XML. The Context must have evaluated it: until then, the CPU platform reads
+    uninitialised memory when it is asked for its mesh."""
 
-    def __init__(self, force: Any, xml: str, context: openmm.Context, parameters: Mapping[str, float]) -> None:
+    def __init__(self, force: Any, context: openmm.Context, xml: str, parameters: Mapping[str, float]) -> None:
         tree = ElementTree.fromstring(xml)
         atoms, (self._pairs, values) = particles_of(tree, parameters), exceptions_of(tree, parameters)
         cutoff, dielectric = float(tree.attrib["cutoff"]), force.getReactionFieldDielectric()
@@ -105,6 +106,7 @@ class QuickForces:
         self._sites, self._count = _sites(system), system.getNumParticles()
         self._masses = [system.getParticleMass(i)._value for i in range(self._count)]
         self._placing = self._site_weights() if self._sites else None
+        self._nonbonded: _Nonbonded | None = None
         self._nonbonded_for: Any = None
         self._bonded_for: Any = None
 
@@ -122,7 +124,7 @@ class QuickForces:
         names = map(force.getGlobalParameterName, range(force.getNumGlobalParameters()))
         state = serialize(force), {name: parameters[name] for name in names if name in parameters}
         if state != self._nonbonded_for:
-            self._nonbonded, self._nonbonded_for = _Nonbonded(force, state[0], self._context, state[1]), state
+            self._nonbonded, self._nonbonded_for = None, state
         if (texts := [serialize(force) for force in self._bonded]) != self._bonded_for:
             system = openmm.System()
             for mass in self._masses:
@@ -138,6 +140,9 @@ class QuickForces:
             self._helpers_box[:] = self._box
             self._helper.setPeriodicBoxVectors(*self._box.tolist())
         placed = positions if self._placing is None else self._placing @ positions
+        if self._nonbonded is None:
+            ForceReader(self._context).evaluate(positions, False)
+            self._nonbonded = _Nonbonded(self._force, self._context, *self._nonbonded_for)
         self._reader.evaluate(placed, False, groups)
         forces = self._reader.forces + self._nonbonded.forces(placed, self._box, groups)
         return forces if self._placing is None else self._placing.T @ forces

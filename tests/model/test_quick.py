@@ -51,6 +51,13 @@ def test_they_match_openmms(build):
     assert_openmms(simulate(build(), proposal_forces="quick", platform="Reference"))
 
 
+def test_the_mesh_is_the_one_that_the_cpu_platform_settles_on():
+    simulation = simulate(water(side=1.36), proposal_forces="quick", platform="CPU")  # it rounds 19 points up
+    simulation.step(25)
+    expected = nonbonded(simulation.system).getPMEParametersInContext(simulation.context)[1:]
+    assert list(simulation._driver.energy.quick._nonbonded._mesh._shape) == list(expected) != [19] * 3
+
+
 def test_they_follow_what_the_user_changes():
     model = boxed_peptide()
     force = nonbonded(model[1])
