@@ -162,7 +162,8 @@ class CoordinateSet:
             raise GHMCError(
                 f"Point {number + 1} of {coordinate!r} fills the periodic box along {filled}, so it has no centre that "
                 "way. For a membrane or a slab, use Displacement(slab, solute, 'z') along its normal (in a job file, "
-                'displacement with axis = "z"). Otherwise choose a more compact group.'
+                'displacement with axis = "z"). Otherwise choose a more compact group: look for a stray '
+                "molecule in it, such as an ion, and for files that list the atoms in different orders."
             )
 
     def check_gradients(self, positions: Array) -> None:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from .loading import solvent_of
 from .structures import Structure, in_nanometers, read_box, real_box
 from .topologies import AMBER, CHARMM, GROMACS
 
-_DIHEDRAL = 'name = "phi"\ndihedral = {}\nwindows = {{ start = "-180 deg", stop = "180 deg", count = 24 }}'
+_DIHEDRAL = 'name = "{}"\ndihedral = {}\nwindows = {{ start = "-180 deg", stop = "180 deg", count = 24 }}'
 _DISTANCE = 'name = "r"\ndistance = [{}, {}]\nwindows = {{ start = "{:.3f} nm", stop = "{:.3f} nm", count = {} }}'
 _CHARMM_GUI = ("openmm/step*_input.psf", "step*_input.psf", "*/openmm/step*_input.psf", "namd/step*_input.psf")
 _TO_HYDROGEN, _TO_HEAVY_ATOM = 0.115, 0.19  # nm; the longest bonds
@@ -86,7 +85,11 @@ def _is_charmm(topology: Path) -> bool:
 
 def _charmm_parameters(folder: Path) -> list[Path]:
     listing = [path for path in (folder / "toppar.str", folder.parent / "toppar.str") if path.exists()]
-    return listing[:1] or [path for kind in ("*.rtf", "*.prm", "toppar*.str") for path in sorted(folder.glob(kind))]
+    beside, below = (
+        [path for kind in ("*.rtf", "*.prm", "toppar*.str") for path in sorted(place.glob(kind))]
+        for place in (folder, folder / "toppar")
+    )
+    return listing[:1] or beside or below
 
 
 def first_coordinate(structure: Structure, box: Array | None) -> str:
@@ -102,8 +105,9 @@ def first_coordinate(structure: Structure, box: Array | None) -> str:
         light[tight.max(axis=1, initial=0)] = True
     bonds = tree.query_pairs(_TO_HEAVY_ATOM, output_type="ndarray")
     bonds = np.vstack([bonds[~light[bonds].any(axis=1)], tight[light[tight].any(axis=1)]])
-    for atoms in chain(_backbone_torsions(structure), rotatable(bonds, light, near)):
-        return _DIHEDRAL.format(list(atoms))
+    for name, torsions in (("phi", _backbone_torsions(structure)), ("torsion", rotatable(bonds, light, near))):
+        for atoms in torsions:
+            return _DIHEDRAL.format(name, list(atoms))
     labels, reach = components(bonds, len(near)), np.inf if box is None else 0.45 * box.diagonal().min()
     first = int(np.argmin(light))
     distances = np.linalg.norm(near - near[first], axis=1)

@@ -48,7 +48,7 @@ def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
     if loaded.doubt and not stored:
         raise GHMCError(loaded.doubt)
     groups = read_index(locate(folder, file.system.index)) if file.system.index else {}
-    selector = Selector(loaded.topology, loaded.system.getNumParticles(), loaded.spellings, groups)
+    selector = Selector(loaded.topology, loaded.masses, loaded.spellings, groups)
     if stored and stored.options.conventions == 1:
         selector = _as_stored(file, folder, loaded, selector, stored.coordinates)
     if file.system.frozen is not None:
@@ -112,7 +112,7 @@ def _as_stored(file: JobFile, folder: Path, loaded: Loaded, selector: Selector, 
         except GHMCError:
             return None, None
 
-    earlier = Selector(loaded.topology, loaded.system.getNumParticles(), [], {})
+    earlier = Selector(loaded.topology, loaded.masses, [], {})
     if chosen(earlier)[0] != stored:
         return selector
     if chosen(earlier) != chosen(selector):

@@ -49,6 +49,10 @@ class Loaded:
     spellings: list[Names]
     doubt: str | None = None
 
+    @property
+    def masses(self) -> list[float]:
+        return [self.system.getParticleMass(i)._value for i in range(self.system.getNumParticles())]
+
 
 def load_system(section: SystemSection, folder: Path, temperature: Any) -> Loaded:
     if not (section.structure or section.state):

@@ -1,10 +1,12 @@
 """Atoms as the user's files name them. OpenMM renames many, renumbers residues and drops segments."""
 
+import io
 import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 from openmm import app
+from openmm.app.internal.pdbx.reader.PdbxReader import PdbxReader
 
 from ..model.topology import number_of, rebuild
 
@@ -51,19 +53,19 @@ def names_in_pdb(text: str, topology: app.Topology) -> Names:
 
 
 def names_in_cif(text: str, topology: app.Topology) -> Names:
-    rows: list[Any] = []
-    columns, seen = re.findall(r"(?m)^_atom_site\.(\w+)", text), set()
-    for line in re.findall(r"(?m)^(?:ATOM|HETATM)\s.*", text):
-        words = (quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line))
-        row = dict(zip(columns, words, strict=False))
-        chain, number, residue, atom = (
-            row.get(f"auth_{key}_id", row.get(f"label_{key}_id", "")) for key in ("asym", "seq", "comp", "atom")
-        )
-        key = chain, number, row.get("pdbx_PDB_ins_code"), atom
-        if row.get("label_alt_id", ".") in ".?" or key not in seen:
-            rows.append((atom, residue, ""))
-        seen.add(key)
-    return _respelled(topology, rows[: topology.getNumAtoms()])
+    """The author's names and chains. OpenMM takes the label's chains where the file has more of those."""
+    blocks: list[Any] = []
+    PdbxReader(io.StringIO(text)).read(blocks)
+    table = blocks[0].getObj("atom_site")
+    serial = table.getAttributeIndex("id")
+    name, residue, chain = (
+        table.getAttributeIndex(f"{'auth' if f'auth_{key}_id' in table.getAttributeList() else 'label'}_{key}_id")
+        for key in ("atom", "comp", "asym")
+    )
+    rest = iter(table.getRowList())
+    rows = [next(row for row in rest if row[serial] == atom.id) for atom in topology.atoms()]
+    names = _respelled(topology, [(row[name], row[residue], "") for row in rows])
+    return replace(names, chains=tuple((index, row[chain]) for (index, _), row in zip(names.chains, rows, strict=True)))
 
 
 def names_in_gro(file: app.GromacsGroFile) -> Names:

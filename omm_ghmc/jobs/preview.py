@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import openmm
 
 from ..campaign.call import CampaignCall
 from ..campaign.engines import seconds_per_step
@@ -16,6 +17,7 @@ from ..free_energy.windows.walkers import Runner
 from ..model.pressure import describe_pressure
 from ..runs.manifest import Manifest
 from ..simulation.steering import STRIDE
+from .creation import METHODS
 
 _REHEARSAL, _STARTING_AND_REPORTING = 1.5, 4.0  # seconds
 _STEPS_PER_MOVE = 4
@@ -44,10 +46,20 @@ def _system(request: Request) -> Iterator[str]:
     model, settings = request.model, request.manifest.settings
     box = " x ".join(f"{side:.4g}" for side in request.inputs.box.diagonal()) + " nm" if model.periodic else "none"
     yield f"System: {len(model.masses):,} particles, {len(model.bonds):,} bond constraints; periodic box: {box}"
+    yield from _nonbonded(model.system)
     if model.periodic:
         yield f"Pressure: {describe_pressure(request.volume_modes)}" if request.volume_modes else "Constant volume"
     if model.has_cutoff:
         yield f"Energy at the cutoff: {settings.cutoff_energy}"
+
+
+def _nonbonded(system: openmm.System) -> Iterator[str]:
+    implicit = any(isinstance(force, openmm.GBSAOBCForce | openmm.CustomGBForce) for force in system.getForces())
+    for force in (force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)):
+        method = next(name for name in METHODS if getattr(force, name) == force.getNonbondedMethod())
+        cutoff = f", cutoff {force.getCutoffDistance()._value:g} nm" * (method != "NoCutoff")
+        vacuum = not (implicit or force.usesPeriodicBoundaryConditions())
+        yield f"Nonbonded: {method}{cutoff}{', in implicit solvent' * implicit}{', in vacuum' * vacuum}"
 
 
 def _coordinates(request: Request) -> Iterator[str]:

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from openmm import app
 
-from ..errors import GHMCError, suggestion
+from ..errors import GHMCError, suggestion, warn
 from ..files.text import read_text
 from ..model.topology import to_mdtraj
 from .naming import Names, merged, named, names_in_topology
@@ -42,9 +43,13 @@ class Selector:
     """`spellings` are those of the files, the structure's first. `topology` is as OpenMM has it."""
 
     def __init__(
-        self, topology: app.Topology | None, count: int, spellings: list[Names], groups: dict[str, list[list[int]]]
+        self,
+        topology: app.Topology | None,
+        masses: list[float],
+        spellings: list[Names],
+        groups: dict[str, list[list[int]]],
     ) -> None:
-        self._openmm, self.count, self._groups = topology, count, groups
+        self._openmm, self._masses, self.count, self._groups = topology, masses, len(masses), groups
         self._spellings = [*spellings, names_in_topology(topology)] if topology else []
         self.topology = named(topology, merged(self._spellings)) if topology and spellings else topology
 
@@ -98,7 +103,8 @@ class Selector:
     def _what_there_is(self) -> Iterator[str]:
         names = merged(self._spellings or [Names((), ())])
         yield "Names are case-sensitive."
-        for kind, values in (("Residues", names.residues), ("Segments", names.segments)):
+        chains = [letter for _, letter in names.chains if letter.strip()]
+        for kind, values in (("Residues", names.residues), ("Chains", chains), ("Segments", names.segments)):
             if values:
                 yield f"{kind}: {', '.join(list(dict.fromkeys(values))[:25])}."
         if names.numbers:
@@ -146,7 +152,19 @@ class Selector:
         text = " ".join(f'"{word}"' if _ODD_WORD.fullmatch(word) else word for word in words)
         topologies = self._topologies if re.search(r"\b(name|resname|resn)\b", text) else self._topologies[-1:]
         masks = [self._mask(topology.select(text)) for topology in topologies]
+        if re.search(r"\bmass\b", text):
+            self._compare_with_own_masses(text, masks[-1])
         return np.all(masks, axis=0) if {"!=", "ne"} & set(words) else np.any(masks, axis=0)
+
+    def _compare_with_own_masses(self, text: str, by_element: Any) -> None:
+        topology = self._topologies[-1].copy()
+        for atom, mass in zip(topology.atoms, self._masses, strict=True):
+            atom.element = SimpleNamespace(mass=mass)
+        if others := np.count_nonzero(self._mask(topology.select(text)) != by_element):
+            warn(
+                f"In '{text}', mass is that of an atom's element, and 0 without one. By the System's own masses "
+                f"it would differ for {others:,} atoms. Select by name or element to be sure."
+            )
 
     def _numbered(self, values: list[str]) -> Any:
         """A list of residue numbers, in which 59 and 59A differ. None for a range or any other comparison."""

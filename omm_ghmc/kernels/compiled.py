@@ -129,7 +129,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.shown and str(started.data["dispatcher"].py_func.__module__).startswith("omm_ghmc."):
             self.shown = True
-            print("omm_ghmc: compiling kernels. This happens once and takes under a minute.", file=sys.stderr)
+            print("omm_ghmc: compiling kernels, which later runs reuse. This can take a minute.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         """Only the start is announced."""

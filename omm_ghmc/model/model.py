@@ -177,8 +177,11 @@ class Model:
             if not self.atoms:
                 return str(index)
             atom = self.atoms[index]
-            segment = f" in {segment_of(atom.residue)}" * bool(segment_of(atom.residue))
-            return f"{index} ({atom.name} of {atom.residue.name} {number_of(atom.residue)}{segment})"
+            residue, chain = atom.residue, str(atom.residue.chain.id).strip()
+            others = (r for r in residue.chain.topology.residues() if r.chain.id != residue.chain.id)
+            ambiguous = chain and any(r.id == residue.id for r in others)
+            part = segment_of(residue) or (f"chain {chain}" if ambiguous else "")
+            return f"{index} ({atom.name} of {residue.name} {number_of(residue)}{f' in {part}' * bool(part)})"
 
         more = f" and {len(indices) - 6} more" if len(indices) > 6 else ""
         return ("atom " if len(indices) == 1 else "atoms ") + ", ".join(map(one, indices[:6])) + more

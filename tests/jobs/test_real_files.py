@@ -105,7 +105,31 @@ def test_segments_and_chains_are_the_files(tmp_path):
     keys = solvated.charmm_gui(tmp_path)
     for text in ("segname IONS", "chain A", "chainid 0", "not resname TIP3"):
         assert selected(tmp_path, keys, text) == [0, 1]
-    assert "0 (NA of NA 17 in IONS)" in "".join(preview(job(tmp_path, keys), 1).lines)
+    assert "0 (NA of NA 17 in IONS)" in (shown := "".join(preview(job(tmp_path, keys), 1).lines))
+    assert "Nonbonded: PME, cutoff 0.6 nm" in shown
+
+
+def test_an_mmcifs_chains_are_the_authors_however_many_labels_it_has(tmp_path):
+    keys = "id type_symbol label_atom_id label_alt_id label_comp_id label_asym_id label_seq_id auth_asym_id auth_seq_id"
+    header = "".join(f"_atom_site.{key}\n" for key in [*keys.split(), "Cartn_x", "Cartn_y", "Cartn_z"])
+    rows = ["C1 A LIG A 1 B 5", "C1 B LIG A 1 B 5", "'C2' . LIG A 1 B 5", "C1 . LIG B 1 A 5", "C1 . ION C . A 9"]
+    atoms = "".join(f"{i + 1} C {row} {i} {i * i} 0\n" for i, row in enumerate(rows))
+    (tmp_path / "m.cif").write_text(f"data_m\nloop_\n{header}{atoms}")
+    (tmp_path / "s.xml").write_text(openmm.XmlSerializer.serialize(particles(*[12] * 4)))
+    tail = VACUUM.replace("[0, 3]", '["chain A", "chain B and name C2"]')
+    call = job(tmp_path, 'structure = "m.cif"\nsystem = "s.xml"', tail)
+    assert list(call.coordinate[0].points) == [(2, 3), (1,)]
+    assert "1 (C2 of LIG 5 in chain B)" in "".join(preview(call, 1).lines)
+    with pytest.raises(GHMCError, match="Chains: B, A"):
+        job(tmp_path, 'structure = "m.cif"\nsystem = "s.xml"', tail.replace("chain A", "chain C"))
+
+
+def test_a_selection_by_mass_warns_where_the_systems_masses_are_not_the_elements(tmp_path):
+    keys = solvated.gromacs(tmp_path)
+    assert selected(tmp_path, keys, "mass > 20") == [0, 1]
+    with pytest.warns(GHMCWarning, match="would differ for 124 atoms"):
+        heavy = selected(tmp_path, keys + '\nhydrogen_mass = "3 amu"\nrigid_water = false', "water and mass > 2")
+    assert heavy == list(range(2, 188, 3))
 
 
 def test_insertion_codes_and_odd_names_select_what_they_spell(tmp_path):
