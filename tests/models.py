@@ -213,3 +213,12 @@ def periodic(system, *sides):
     system.addForce(force)
     system.setDefaultPeriodicBoxVectors(*np.diag(sides))
     return system
+
+
+def coupled_chain():
+    """The torsion's energy gains 15 (θ - 1.95) sin φ, with θ the first angle."""
+    topology, system, positions = chain()
+    coupling = openmm.CustomCompoundBondForce(4, "15*(angle(p1,p2,p3) - 1.95)*sin(dihedral(p1,p2,p3,p4))")
+    coupling.addBond([0, 1, 2, 3])
+    system.addForce(coupling)
+    return topology, system, positions

@@ -2,12 +2,12 @@
 
 import mdtraj
 import numpy as np
-import openmm
 import pytest
 from models import (
     KT,
     assert_profile,
     chain,
+    coupled_chain,
     integrate,
     mean_and_error,
     particles,
@@ -101,12 +101,7 @@ def test_stored_files_open_in_mdtraj_and_numpy(tmp_path):
 
 def test_a_surface_matches_its_closed_form(tmp_path):
     """A coupling of the torsion to an angle makes both mean forces depend on both coordinates."""
-    model, coupling = (
-        chain(),
-        openmm.CustomCompoundBondForce(4, "15*(angle(p1,p2,p3) - 1.95)*sin(dihedral(p1,p2,p3,p4))"),
-    )
-    coupling.addBond([0, 1, 2, 3])
-    model[1].addForce(coupling)
+    model = coupled_chain()
     values = [np.arange(-180, 180, 36) * unit.degrees, np.linspace(1.8, 2.1, 4)]
     surface = integrate(model, [Dihedral(0, 1, 2, 3), BEND], values, steps=12_000, friction=5, output=tmp_path)
     phi, theta = np.meshgrid(*surface.values, indexing="ij")

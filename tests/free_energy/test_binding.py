@@ -4,7 +4,18 @@ import mdtraj
 import numpy as np
 import openmm
 import pytest
-from models import KT, assert_mean, assert_profile, chain, integrate, pair, particles, simulate, torsion_energy
+from models import (
+    KT,
+    assert_mean,
+    assert_profile,
+    chain,
+    coupled_chain,
+    integrate,
+    pair,
+    particles,
+    simulate,
+    torsion_energy,
+)
 from openmm import app, unit
 
 from omm_ghmc import (
@@ -93,12 +104,7 @@ def test_a_periodic_restraint_goes_the_short_way_and_leaves_the_system_alone():
 
 
 def test_a_profile_is_conditional_on_restraints_and_constraints_and_says_so(tmp_path):
-    model, coupling = (
-        chain(),
-        openmm.CustomCompoundBondForce(4, "15*(angle(p1,p2,p3) - 1.95)*sin(dihedral(p1,p2,p3,p4))"),
-    )
-    coupling.addBond([0, 1, 2, 3])
-    model[1].addForce(coupling)
+    model = coupled_chain()
     phi, held = np.radians(np.arange(-180, 180, 30)), [(Angle(0, 1, 2), 2.2)]
     keywords = {
         "steps": 6000,
