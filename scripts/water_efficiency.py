@@ -12,8 +12,9 @@ from openmm import app
 from omm_ghmc import Distance, GHMCSimulation, thermodynamic_integration
 
 DISTANCES = np.array([0.26, 0.275, 0.295, 0.32, 0.345, 0.365, 0.385, 0.41, 0.44, 0.475, 0.51, 0.55, 0.59])
-STEPS, SEEDS, TIMESTEPS = 6000, 2, (0.002, 0.004)
-OUR_STEPS = STEPS, 20_000  # one run of each; our equilibration weighs on the first
+STEPS = 6000
+OUR_RUNS = {STEPS: (0, 2, 4, 6), 20_000: (1, 3)}  # steps and seeds; our equilibration weighs on the shorter runs
+UMBRELLA_RUNS = {0.002: range(4), 0.004: range(2)}  # time step and seeds
 _CENTRES, _SPRING, _INTERVAL, _BLOCKS, _KERNEL = np.linspace(0.265, 0.59, 14), 8000, 10, 5, 0.003
 
 
@@ -59,8 +60,8 @@ def ours(steps: int, seed: int) -> dict:
 
 def compare_profiles() -> tuple[str, str, str, str]:
     """The cost is the stated variance, with the offset removed, times the CPU seconds."""
-    own = {f"ours-{steps}": (partial(ours, steps), [seed]) for seed, steps in enumerate(OUR_STEPS)}
-    peers = {f"umbrella-{1000 * step:g}fs": (partial(umbrella, step), range(SEEDS)) for step in TIMESTEPS}
+    own = {f"ours-{steps}": (partial(ours, steps), seeds) for steps, seeds in OUR_RUNS.items()}
+    peers = {f"umbrella-{1000 * step:g}fs": (partial(umbrella, step), seeds) for step, seeds in UMBRELLA_RUNS.items()}
     truth, costs, lines = reference("sodium-chloride/reference.csv", DISTANCES)[0], {}, []
     for name, (contender, seeds) in (own | peers).items():
         runs = [kept(f"ion-pair-{name}-{seed}", partial(contender, seed)) for seed in seeds]
