@@ -79,22 +79,24 @@ def _worst(profile: Profile) -> float:
     return profile.error[profile.free_energy < 10 * KT].max()
 
 
+def _cost(runs: list[tuple[Profile, float]]) -> str:
+    """The CPU seconds for a largest error of just 0.3, if it falls as the root of the time."""
+    costs = [seconds * (_worst(run) / 0.3) ** 2 for run, seconds in runs]
+    return f"{np.mean(costs):.1f} ± {np.std(costs, ddof=1) / len(costs) ** 0.5:.1f} s for 0.3"
+
+
 def target_error(workers: int, seeds: range = range(20)) -> None:
     """From 8 windows. The costs are in CPU seconds, so it uses one worker."""
     runs = [_along_phi(8, seed, 1, steps=400_000, target_error=0.3) for seed in seeds]
     coverage = np.concatenate([covered(run, *_phi_truth(run)) for run, _ in runs]).mean()
     off = np.sqrt(np.mean([rms(run.free_energy, _phi_truth(run)[0]) ** 2 for run, _ in runs]))
     print(f"  coverage {coverage:.1%}; {off:.2f} RMS off; {sum(bool(r.warnings) for r, _ in runs)} flagged")
-    print(
-        f"  {np.mean([len(run.values) for run, _ in runs]):.0f} windows; {np.mean([t for _, t in runs]):.1f} s",
-        flush=True,
-    )
+    windows, seconds = np.mean([(len(run.values), seconds) for run, seconds in runs], axis=0)
+    print(f"  {windows:.0f} windows; {seconds:.1f} s as run; {_cost(runs)}", flush=True)
 
 
 def fixed_grids(workers: int) -> None:
-    """The CPU seconds in which each would reach that error, if it falls as the root of the time."""
-    for windows in (12, 16, 24):
-        runs = [_along_phi(windows, seed, 1, steps=960_000 // windows) for seed in range(2)]
-        needed = np.mean([seconds * (_worst(run) / 0.3) ** 2 for run, seconds in runs])
+    for windows in (16, 20, 24):
+        runs = [_along_phi(windows, seed, 1, steps=840_000 // windows) for seed in range(6)]
         off = np.mean([rms(run.free_energy, _phi_truth(run)[0]) for run, _ in runs])
-        print(f"  {windows} windows: {needed:.1f} s; {off:.2f} RMS off as run", flush=True)
+        print(f"  {windows} windows: {_cost(runs)}; {off:.2f} RMS off as run", flush=True)

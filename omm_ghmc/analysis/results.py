@@ -94,13 +94,14 @@ class Results:
         return assemble(manifest.labels, windows, temperature, self._first_warnings(), circles)
 
     @cached_property
-    def _bare(self) -> Profile:
+    def bare(self) -> Profile:
+        """Without what `profile` adds about torsions, restraints and the verdict."""
         return self.early_profile(1.0)
 
     @cached_property
     def places(self) -> dict[int, int]:
         """From a window's number to its place in the flattened profile, for those that it has."""
-        axes, shape = self._bare._axes, self._bare.free_energy.shape
+        axes, shape = self.bare._axes, self.bare.free_energy.shape
         return {
             window.number: int(np.ravel_multi_index(tuple(map(Axis.index, axes, window.targets)), shape))
             for window in self.manifest.windows
@@ -110,11 +111,11 @@ class Results:
     @cached_property
     def torsions(self) -> Torsions:
         followed = self._series(1.0) if self.manifest.watched and not self.manifest.path else []
-        return Torsions(self.manifest, self._bare, self.places, self._samples, followed, self._surveys)
+        return Torsions(self.manifest, self.bare, self.places, self._samples, followed, self._surveys)
 
     @cached_property
     def profile(self) -> Profile:
-        profile, manifest = self._bare, self.manifest
+        profile, manifest = self.bare, self.manifest
         profile.warnings += self.torsions.warnings()
         profile.conditions, profile.notes = list(manifest.conditions), self.torsions.notes()
         restraints, points = manifest.extras.get("restraints", []), manifest.coordinates[0].get("points", [])
@@ -134,7 +135,7 @@ class Results:
 
     def _restraint_energies(self) -> Array:
         """Their mean, by window of the profile. Only a tube's is ever needed, so periods do not matter."""
-        restraints, energies = self.manifest.extras.get("restraints", ()), np.zeros(self._bare.free_energy.size)
+        restraints, energies = self.manifest.extras.get("restraints", ()), np.zeros(self.bare.free_energy.size)
         for number, place in self.places.items() if restraints else ():
             rows = np.vstack(self._samples[number])
             for restraint, values in zip(restraints, rows[:, -len(restraints) :].T, strict=True):

@@ -15,7 +15,7 @@ from .scheduler import Campaign
 def next_round(directory: RunDirectory, campaign: Campaign) -> bool:
     """Store what runs next, or why nothing does. It depends only on the finished round, so a kill changes nothing."""
     results = Results(directory)
-    manifest, profile, options = results.manifest, results.early_profile(1.0), results.manifest.options
+    manifest, profile, options = results.manifest, results.bare, results.manifest.options
     if any(done < options.walkers * manifest.goal(w) for w, done in zip(manifest.windows, results.steps, strict=True)):
         return True  # a round that was cut short
     steps = np.full(profile.free_energy.size, float(options.first_round))

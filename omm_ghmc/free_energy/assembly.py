@@ -18,6 +18,7 @@ from .quadrature import Network, best_rule, rival_rule, trapezoid_rule
 from .spread import Spread
 
 _OF_THE_GAP, _OF_THE_CURVATURE = 2.0, 0.07
+_NOISE = 1.7  # standard errors, within which a gap between rules is put down to chance
 
 Window = tuple[Sequence[float], list[Series]]  # its targets and its walkers
 
@@ -104,7 +105,7 @@ def assemble(
 
 def _quadrature_variances(gaps: tuple[Array, Array], curvatures: Array) -> Array:
     """Of each rise. On a coarse grid two high-order rules can agree by chance, so the trapezoid rule has a say."""
-    return np.maximum(_OF_THE_GAP**2 * (gaps[0] ** 2 - gaps[1] ** 2), (_OF_THE_CURVATURE * curvatures) ** 2)
+    return np.maximum(_OF_THE_GAP**2 * (gaps[0] ** 2 - (_NOISE * gaps[1]) ** 2), (_OF_THE_CURVATURE * curvatures) ** 2)
 
 
 def _with_more(covariance: Any, variances: Array, at: int) -> Any:

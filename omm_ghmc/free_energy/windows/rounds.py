@@ -9,7 +9,8 @@ from ..profile import Profile
 
 RELEVANT = 10  # kT above the minimum
 # A round aims a little below the target. If it aimed at it, runs would stop just when their errors looked smallest.
-_AIM, _MOST_GROWTH, _LEAST_GROWTH = 0.93, 4.0, 1.1
+_AIM, _MOST_GROWTH, _LEAST_GROWTH = 0.98, 4.0, 1.04
+_LONG_ROUND, _PART_TAKEN = 0.3, 0.8  # a long round stops short, since the errors that planned it were rough
 _QUADRATURES_SHARE, _FINEST, _MOST_JUDGED = 0.2, 1 / 7, 200
 _FEWEST_ROUND_A_CIRCLE = 12
 
@@ -46,7 +47,7 @@ def decide(profile: Profile, steps: Array, target: float, most: int, first_spaci
         blame = of_quadrature.max(axis=1)
         blame *= np.diff(knots) > 2 * _FINEST * first_spacing
         if blame.max() > _QUADRATURES_SHARE * target**2 / len(blame):
-            return Decision(steps, middles[blame > 0.15 * blame.max()].tolist())
+            return Decision(steps, middles[blame > 0.25 * blame.max()].tolist())
     if of_quadrature.sum(axis=0).max() > target**2:
         return Decision(steps, verdict="grid")
     room = most * size - steps.sum()
@@ -61,7 +62,9 @@ def decide(profile: Profile, steps: Array, target: float, most: int, first_spaci
         np.vstack([squares[: edges.start], squares[-size:]]).reshape(-1, size, len(judged)) * noise[..., None]
     ).sum(0)
     allowed = np.maximum((_AIM * target) ** 2 - of_quadrature.sum(axis=0), target**2 / 4)
-    extra = np.minimum(_fewest_steps(costs / allowed, steps), _MOST_GROWTH * steps) - steps
+    extra = _fewest_steps(costs / allowed, steps) - steps
+    extra *= _PART_TAKEN if extra.sum() > _LONG_ROUND * steps.sum() else 1
+    extra = np.minimum(extra, (_MOST_GROWTH - 1) * steps)
     if extra.sum() < (_LEAST_GROWTH - 1) * steps.sum():
         favour = extra if extra.any() else np.sqrt(costs[:, 0] + 1e-30)
         extra = favour / favour.sum() * (_LEAST_GROWTH - 1) * steps.sum()
