@@ -57,7 +57,9 @@ def read_inputs(model: Model, topology: Any, positions: Any) -> Inputs:
     if start.shape != (count, 3):
         raise GHMCError(f"positions has shape {start.shape}, but the System needs ({count}, 3).")
     xml, python_forces = pack_system(model.system)
-    return Inputs(xml, describe(topology, count), start, box, parameters, python_forces)
+    described = describe(topology, count)
+    described["bonds"] = sorted(described["bonds"] + model.undrawn_bonds.tolist())
+    return Inputs(xml, described, start, box, parameters, python_forces)
 
 
 def read_grid(coordinate: Any, values: Any) -> tuple[list[Coordinate], list[Axis]]:

@@ -14,6 +14,7 @@ from ..coordinates.base import Particles
 from ..errors import GHMCError
 from ..manifold.manifold import Integers, components
 from ..units import Array
+from .bonds import missing_bonds
 from .states import PREFIX, box_of
 from .topology import number_of, segment_of
 
@@ -83,11 +84,11 @@ class Model:
 
         self.sites = {i: system.getVirtualSite(i) for i in range(count) if system.isVirtualSite(i)}
         drawn = as_pairs((a.index, b.index) for a, b in (topology.bonds() if topology else ()))
-        self.chemical_bonds = drawn[self._between_real_atoms(drawn)]
+        self._drawn = drawn[self._between_real_atoms(drawn)]
         self.periodic = system.usesPeriodicBoundaryConditions()
         box = box_of(system.getDefaultPeriodicBoxVectors()) if self.periodic else np.zeros((3, 3))
         anchors = as_pairs((i, site.getParticle(0)) for i, site in self.sites.items())
-        self.molecules = Molecules(np.vstack([pairs, drawn, self.links(box), anchors]), count)
+        self.molecules = Molecules(np.vstack([pairs, drawn, self._links(box)[0], anchors]), count)
         self.particles = Particles(self.masses, self.molecules.labels, box, {}, self.sites, partnered)
 
     def _between_real_atoms(self, pairs: Integers) -> Any:
@@ -111,10 +112,21 @@ class Model:
         table = table[self._between_real_atoms(table[:, :2])]
         return table[:, :2].astype(np.int64), table[:, 2], table[:, 3]
 
-    def links(self, box: Array) -> Integers:
-        """The bonds of the forces that make molecules, those of coarse-grained models included."""
+    def _links(self, box: Array) -> tuple[Integers, Array]:
+        """The bonds of the forces that make molecules, those of coarse-grained models included, and their lengths."""
         pairs, lengths, _ = self._bond_terms
-        return pairs[lengths < max(_LONGEST_BOND, _LONGEST_LINK * box.diagonal().min() if box.any() else np.inf)]
+        short = lengths < max(_LONGEST_BOND, _LONGEST_LINK * box.diagonal().min() if box.any() else np.inf)
+        return pairs[short], lengths[short]
+
+    @cached_property
+    def undrawn_bonds(self) -> Integers:
+        """The chemical bonds that only the System has."""
+        pairs, lengths = self._links(self.particles.box)
+        return missing_bonds(self._drawn, np.vstack([self.bonds, pairs]), np.concatenate([self.lengths, lengths]))
+
+    @property
+    def chemical_bonds(self) -> Integers:
+        return np.vstack([self._drawn, self.undrawn_bonds])
 
     @cached_property
     def springs(self) -> tuple[Integers, Array, Array]:

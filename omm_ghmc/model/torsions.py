@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import openmm
+import scipy
 from openmm import unit
-from scipy.spatial.transform import Rotation
 
 from ..coordinates.base import check_range
 from ..coordinates.geometric import Dihedral
@@ -96,10 +96,7 @@ class Torsions:
 
     def __init__(self, model: Model, held: CoordinateSet, kt: float) -> None:
         self._model, self._held, self._kt = model, held, kt
-        drawn = len(model.chemical_bonds) > 0  # a System's own bonds can include Urey-Bradley terms
-        self._graph = Graph(
-            model.chemical_bonds if drawn else np.vstack([model.bonds, model.links(model.particles.box)])
-        )
+        self._graph = Graph(model.chemical_bonds)
         self._anywhere = np.random.default_rng(0).normal(0, 0.03, (len(model.masses), 3))
 
     def near(self, positions: Array | None = None) -> list[Torsion]:
@@ -142,7 +139,8 @@ class Torsions:
         if not model.masses[rotor.moving].all():
             return "it would move frozen atoms"
         pivot, axis = x[rotor.atoms[2]], x[rotor.atoms[2]] - x[rotor.atoms[1]]
-        x[rotor.moving] = pivot + Rotation.from_rotvec(1.3 * axis / np.linalg.norm(axis)).apply(x[rotor.moving] - pivot)
+        turn = scipy.spatial.transform.Rotation.from_rotvec(1.3 * axis / np.linalg.norm(axis))
+        x[rotor.moving] = pivot + turn.apply(x[rotor.moving] - pivot)
         old, new = (np.linalg.norm(np.diff(y[model.bonds], axis=1)[:, 0], axis=1) for y in (self._anywhere, x))
         if np.abs(new - old).max(initial=0) > 1e-10:
             return "it would change a constrained distance"
