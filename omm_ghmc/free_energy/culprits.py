@@ -101,7 +101,7 @@ def accusation(
 
 
 def _cure(item: Watched) -> str:
-    listed = f"[Dihedral({', '.join(map(str, item.atoms))})]"
+    listed = f"[Dihedral({', '.join(map(str, item.atoms))})] (in a job file, [{list(item.atoms)}])"
     if item.treatment == "flatten":
         return "flatten already lowers it. Raise steps, or hold it as a second coordinate."
     if item.treatment == "jumps":

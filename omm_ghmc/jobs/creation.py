@@ -52,8 +52,10 @@ def create_system(
         unused = re.search(r"The argument '(\w+)' was specified", str(error))
         if missing := re.search(r"No template found for residue (\d+) \(", str(error)):
             residue = list(first[0].residues())[int(missing[1])]
+            chain = f" of chain {residue.chain.id}" * bool(residue.chain.id.strip())
             raise ValueError(
-                f"{error} In the file, that is {residue.name} {residue.id} of chain {residue.chain.id}."
+                f"{error} In the file, that is {residue.name} {residue.id}{chain}. Add its force field, or give a "
+                "topology or a serialised system in place of forcefield."
             ) from None
         if not unused:
             raise

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..errors import GHMCError
+from ..errors import GHMCError, warn
 from ..manifold.manifold import components
 from ..model.states import box_of
 from ..model.torsions import rotatable
@@ -20,6 +20,7 @@ from .topologies import AMBER, CHARMM, GROMACS
 _DIHEDRAL = 'name = "{}"\ndihedral = {}\nwindows = {{ start = "-180 deg", stop = "180 deg", count = 24 }}'
 _DISTANCE = 'name = "r"\ndistance = [{}, {}]\nwindows = {{ start = "{:.3f} nm", stop = "{:.3f} nm", count = {} }}'
 _CHARMM_GUI = ("openmm/step*_input.psf", "step*_input.psf", "*/openmm/step*_input.psf", "namd/step*_input.psf")
+_OF_CREATION = ('constraints = "HBonds"            # None, HBonds, AllBonds or HAngles', '# hydrogen_mass = "3 amu"')
 _TO_HYDROGEN, _TO_HEAVY_ATOM = 0.115, 0.19  # nm; the longest bonds
 _NEARBY = 2000  # atoms that are searched for a torsion
 
@@ -39,20 +40,15 @@ def structure_in(folder: Path) -> Path:
 
 def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]) -> tuple[list[str], Array | None]:
     """The keys of [system], and the box."""
-    kinds = (*AMBER, *GROMACS, *CHARMM)
-    beside = [other for other in sorted(path.parent.iterdir()) if other.suffix in kinds]
-    own = [other for other in beside if other.stem == path.name.split(".")[0]]
     lines, box = [f"structure = {quoted(path)}"], real_box(structure.box)
-    if structure.topology is not None and not own:
-        xml = path.with_suffix(".xml")
-        usual = xml.exists() and b"<ForceField" in xml.read_bytes()[:2000]
-        lines.append(
-            f"forcefield = [{quoted(xml)}]" if usual else 'forcefield = ["amber14-all.xml", "amber14/tip3p.xml"]'
-        )
-        topology = path
+    topology = _source_of(path, structure)
+    if topology.suffix == ".xml" and _has_root(topology, "System"):
+        return [*lines, f"system = {quoted(topology)}"], None if box is None else box_of(box)
+    if topology.suffix == ".xml":
+        lines.append(f"forcefield = [{quoted(topology)}]")
+    elif topology == path:
+        lines.append('forcefield = ["amber14-all.xml", "amber14/tip3p.xml"]   # a guess')
     else:
-        theirs = [other for other in beside if other.suffix in GROMACS and path.suffix == ".gro"]
-        topology = [*(other for other in own if other in theirs), *theirs, *own, *beside, path.with_suffix(AMBER[0])][0]
         lines.append(f"topology = {quoted(topology)}   # .prmtop, .top, or .psf with its parameter files as forcefield")
     if topology.suffix in CHARMM:
         lines.append(f"forcefield = [{', '.join(map(quoted, _charmm_parameters(path.parent)))}]")
@@ -70,7 +66,38 @@ def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]
         lines.append(f'nonbonded_cutoff = "{min(0.9, 0.49 * vectors.diagonal().min()):.2g} nm"   # a guess')
     if topology.suffix in GROMACS and (index := path.with_name("index.ndx")).exists():
         lines.append(f"index = {quoted(index)}")
-    return lines, vectors
+    return [*lines, *_OF_CREATION], vectors
+
+
+def _source_of(path: Path, structure: Structure) -> Path:
+    """The topology, System or force field that goes with a structure. Itself, if it needs only a usual force field."""
+    files = sorted(other for other in path.parent.iterdir() if other.is_file())
+    topologies = [other for other in files if other.suffix in (*AMBER, *GROMACS, *CHARMM)]
+    if path.suffix == ".gro":
+        topologies = [other for other in topologies if other.suffix in GROMACS] or topologies
+    xml = [other for other in files if other.suffix == ".xml"]
+    systems = [other for other in xml if _has_root(other, "System") and _particles(other) == len(structure.positions)]
+    fields = [other for other in xml if structure.topology is not None and _has_root(other, "ForceField")]
+    own = [other for other in topologies + systems + fields if path.name.startswith(f"{other.stem}.")]
+    if own:
+        return max(own, key=lambda other: len(other.stem))
+    usual = path if structure.topology is not None else path.with_suffix(AMBER[0])
+    chosen = [*([] if usual == path else topologies), *systems, usual][0]
+    if others := [other.name for other in topologies + systems + fields if other != chosen]:
+        taken = "a usual force field" if chosen == path else chosen.name
+        warn(
+            f"No file is named like {path.name}, so the job takes {taken}. If it needs {' or '.join(others)}, edit it."
+        )
+    return chosen
+
+
+def _has_root(xml: Path, tag: str) -> bool:
+    with xml.open("rb") as file:
+        return bool(re.search(rf"<{tag}\b".encode(), file.read(2000)))
+
+
+def _particles(system: Path) -> int:
+    return len(re.findall(rb"<Particle mass=", system.read_bytes().partition(b"</Particles>")[0]))
 
 
 def _is_charmm(topology: Path) -> bool:
@@ -86,7 +113,11 @@ def _is_charmm(topology: Path) -> bool:
 def _charmm_parameters(folder: Path) -> list[Path]:
     listing = [path for path in (folder / "toppar.str", folder.parent / "toppar.str") if path.exists()]
     beside, below = (
-        [path for kind in ("*.rtf", "*.prm", "toppar*.str") for path in sorted(place.glob(kind))]
+        [
+            path
+            for kind in ("*.rtf", "top_*.inp", "*.prm", "par_*.inp", "toppar*.str")
+            for path in sorted(place.glob(kind))
+        ]
         for place in (folder, folder / "toppar")
     )
     return listing[:1] or beside or below

@@ -108,7 +108,7 @@ class Selector:
             if values:
                 yield f"{kind}: {', '.join(list(dict.fromkeys(values))[:25])}."
         if names.numbers:
-            yield f"resSeq starts at {names.numbers[0]}, and resid at 0."
+            yield f"resSeq starts at {names.numbers[0]}, and resid and chainid at 0."
 
     def _either(self, rest: list[str]) -> Any:
         chosen = self._both(rest)

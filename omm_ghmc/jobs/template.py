@@ -17,8 +17,6 @@ _TEMPLATE = """\
 
 [system]
 {system}
-constraints = "HBonds"            # None, HBonds, AllBonds or HAngles
-# hydrogen_mass = "3 amu"
 # frozen = "resname GRA"
 
 [sampling]

@@ -6,6 +6,7 @@ import signal
 import struct
 import subprocess
 import time
+import warnings
 
 import formats
 import numpy as np
@@ -262,6 +263,39 @@ def test_init_guesses_a_coordinate_that_can_be_held(tmp_path, writer, name):
     writer(tmp_path)
     write_template(tmp_path / name, tmp_path / "job.toml")
     assert repr(load_job(tmp_path / "job.toml").coordinate[0]) == "Dihedral(0, 1, 2, 3)"
+
+
+def test_init_takes_the_topology_with_the_structures_name_and_says_when_it_guesses(tmp_path):
+    formats.gromacs(tmp_path)
+    for name in ("m.a.top", "m.b.top"):
+        (tmp_path / name).write_text((tmp_path / "m.top").read_text())
+    for name in ("m.b.gro", "other.gro"):
+        (tmp_path / name).write_text((tmp_path / "m.gro").read_text())
+    write_template(tmp_path / "m.b.gro", tmp_path / "own.toml")
+    assert 'topology = "m.b.top"' in (tmp_path / "own.toml").read_text()
+    with pytest.warns(GHMCWarning, match="takes m.a.top. If it needs m.b.top or m.top"):
+        write_template(tmp_path / "other.gro", tmp_path / "guessed.toml")
+
+
+@pytest.mark.parametrize("constraints", [app.HBonds, app.HAngles])
+def test_a_serialised_system_gives_the_bonds_that_its_structure_lacks(tmp_path, constraints):
+    pdb = app.PDBFile(str(PDB))
+    system = app.ForceField("amber14-all.xml").createSystem(pdb.topology, constraints=constraints)
+    (tmp_path / "built.xml").write_text(openmm.XmlSerializer.serialize(system))
+    atoms = [line for line in PDB.read_text().split("\n") if line.startswith(("ATOM", "HETATM"))]
+    (tmp_path / "m.pdb").write_text("\n".join(atoms).replace("ALA", "LIG"))
+    write_template(tmp_path / "m.pdb", tmp_path / "job.toml")
+    assert 'system = "built.xml"' in (tmp_path / "job.toml").read_text()
+    tail = '[sampling]\ntemperature = "300 K"\nsteps = 99\ntrajectory_interval = 48\ntimestep = "1 fs"\n'
+    tail += '[[coordinate]]\ndihedral = [4, 6, 8, 14]\nvalues = ["170 deg", "175 deg"]'
+    call = job(tmp_path, 'structure = "m.pdb"\nsystem = "built.xml"', tail).with_keywords(output=tmp_path / "run")
+    assert "Jumps: the torsion of atoms 6 (N of LIG 2), 8 (CA of LIG 2), 14" in "".join(preview(call, 1).lines)
+    with warnings.catch_warnings(action="ignore"):
+        integrate(call)
+    found = load_trajectory(tmp_path / "run", 0)[0].topology
+    assert {frozenset((a.index, b.index)) for a, b in found.bonds} == {
+        frozenset((a.index, b.index)) for a, b in pdb.topology.bonds()
+    }
 
 
 def test_any_option_of_create_system_passes_through(tmp_path):
