@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import openmm
+import scipy
 from openmm import unit
-from scipy.spatial import cKDTree
 from scipy.special import erfc
 
 from ..coordinates.base import Coordinate
@@ -103,8 +103,10 @@ def _jump(force: openmm.NonbondedForce, distance: Distance, axis: Axis, model: M
     unswitched = not force.getUseSwitchingFunction() and force.getNonbondedMethod() != force.LJPME
     totals = []
     for r in axis.values[[0, -1]]:
-        moved = cKDTree(groups[1] - centres[1] + r * direction)
-        pairs = cKDTree(groups[0] - centres[0]).sparse_distance_matrix(moved, cutoff, output_type="ndarray")
+        moved = scipy.spatial.cKDTree(groups[1] - centres[1] + r * direction)
+        pairs = scipy.spatial.cKDTree(groups[0] - centres[0]).sparse_distance_matrix(
+            moved, cutoff, output_type="ndarray"
+        )
         a, b = first[pairs["i"]], second[pairs["j"]]
         sixth = ((a[:, 1] + b[:, 1]) / (2 * cutoff)) ** 6
         dispersion = unswitched * 4 * np.sqrt(a[:, 2] * b[:, 2]) * (sixth**2 - sixth)

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.interpolate import make_interp_spline
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -20,8 +20,10 @@ def spline(axis: Axis, degree: int = 3) -> Any:
     """The spline through each unit vector. Called at points, it gives the matrix that interpolates there."""
     identity = np.eye(len(axis))
     if axis.closed:
-        return make_interp_spline(axis.knots, np.vstack([identity, identity[0]]), degree, bc_type="periodic")
-    return make_interp_spline(axis.knots, identity, min(degree, len(axis) - 1))
+        return scipy.interpolate.make_interp_spline(
+            axis.knots, np.vstack([identity, identity[0]]), degree, bc_type="periodic"
+        )
+    return scipy.interpolate.make_interp_spline(axis.knots, identity, min(degree, len(axis) - 1))
 
 
 def _spline_rule(axis: Axis, degree: int) -> Array:

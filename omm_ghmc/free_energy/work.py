@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import expit, logsumexp
 
 from ..errors import GHMCError
@@ -35,7 +35,9 @@ def bennett(up: Array, down: Array) -> float:
         forth, back = np.logaddexp(0, shift + up - difference), np.logaddexp(0, down + difference - shift)
         return logsumexp(-forth) - logsumexp(-back)
 
-    return brentq(imbalance, -reach, reach) if np.isfinite(up).any() and np.isfinite(down).any() else np.nan
+    return (
+        scipy.optimize.brentq(imbalance, -reach, reach) if np.isfinite(up).any() and np.isfinite(down).any() else np.nan
+    )
 
 
 def _heights(up: tuple[Array, Array], down: tuple[Array, Array], closed: bool) -> Array:

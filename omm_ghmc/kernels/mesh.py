@@ -6,8 +6,8 @@ The mesh and the splines' order are OpenMM's, so that its discretisation error i
 import math
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import fft
 
 from ..units import COULOMB, Array
 from .compiled import entry, inline
@@ -119,5 +119,5 @@ class MeshForces:
         padded.fill(0)
         _spread(positions, self._charges, self._scale, self._first, self._past, padded)
         _fold(padded, mesh, False)
-        _fold(padded, fft.irfftn(fft.rfftn(mesh) * self._influence, self._shape, norm="forward"), True)
+        _fold(padded, scipy.fft.irfftn(scipy.fft.rfftn(mesh) * self._influence, self._shape, norm="forward"), True)
         _collect(self._charges, self._scale, self._first, self._past, padded, out)

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 
 from ..units import Array
 
 
 def smoothed(values: Array, bins: float, periodic: bool) -> Array:
-    return gaussian_filter1d(values, bins, mode="wrap" if periodic else "nearest")
+    return scipy.ndimage.gaussian_filter1d(values, bins, mode="wrap" if periodic else "nearest")
 
 
 def highest_pass(heights: Array, periodic: bool, within: float, depth: float) -> float:

@@ -137,3 +137,10 @@ def test_on_a_gpu_a_timing_chooses_the_engine_once(tmp_path, monkeypatch):
     assert RunDirectory(tmp_path).read_manifest().options.engine == "integrator"
     monkeypatch.setattr(engines, "time_engines", lambda plan: (1.0, 0.9))
     assert engines.faster_engine(None, None) == "driver"
+
+
+def test_importing_the_package_leaves_the_large_libraries_for_later():
+    code = "import sys, omm_ghmc; print(*sys.modules)"
+    loaded = set(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.split())
+    late = {"mdtraj", "matplotlib", "pydantic", "scipy.fft", "scipy.interpolate", "scipy.optimize", "scipy.spatial"}
+    assert "omm_ghmc" in loaded and not loaded & late

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from ...coordinates.table import evaluate
 from ...units import Array
@@ -110,7 +110,7 @@ class Drift:
             return self._slacks(at(time))[wall] / time if time else pace
 
         try:
-            return brentq(slack, 0, latest, xtol=0.01 * _PRECISION * latest)
+            return scipy.optimize.brentq(slack, 0, latest, xtol=0.01 * _PRECISION * latest)
         except (ValueError, RuntimeError):
             raise Failure(Outcome.INEQUALITY) from None
 
