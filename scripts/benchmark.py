@@ -163,7 +163,8 @@ def water_profile() -> None:
 
 def diffusion() -> None:
     for name in SIZES:
-        row(*compare_diffusion(name))
+        for forces in ("auto", "openmm"):
+            row(*compare_diffusion(name, forces))
 
 
 def startup() -> None:

@@ -105,7 +105,7 @@ def _diffusion(context: openmm.Context, step: Callable[[int], object], oxygens: 
     return (long - short) / (384 * seconds)
 
 
-def compare_diffusion(name: str, **keywords: object) -> tuple[str, str, str, str, str]:
+def compare_diffusion(name: str, forces: str) -> tuple[str, str, str, str, str]:
     (topology, system, positions, coordinate), steps = SIZES[name][0](), SIZES[name][1]
     oxygens = [atom.index for atom in topology.atoms() if atom.name == "O" and atom.residue.name == "HOH"]
     plain = langevin(system, positions, 0.002, 1, "CPU", friction=20)
@@ -113,7 +113,7 @@ def compare_diffusion(name: str, **keywords: object) -> tuple[str, str, str, str
     plain.getIntegrator().step(300)
     held = [(coordinate, 0.5 if name == "Ion pair" else None)]  # the free ions can lie beyond half the box
     simulation = GHMCSimulation(
-        topology, system, temperature=300, timestep="auto", constraints=held, seed=1, **keywords
+        topology, system, temperature=300, timestep="auto", constraints=held, seed=1, proposal_forces=forces
     )
     simulation.context.setState(plain.getState(positions=True, velocities=True))
     simulation.equilibrate(1200)
@@ -122,6 +122,6 @@ def compare_diffusion(name: str, **keywords: object) -> tuple[str, str, str, str
     ratio = _diffusion(simulation.context, simulation.step, oxygens, steps)
     ratio /= _diffusion(plain, plain.getIntegrator().step, oxygens, max(steps // 2, 1152))
     counts, step = simulation.statistics, 1000 * simulation.integrator.getStepSize()._value
-    work = f"{name}, {system.getNumParticles():,} atoms: diffusion per CPU second"
+    work = f"{name}, {system.getNumParticles():,} atoms, {forces} forces: diffusion per CPU second"
     detail = f"{step:.1f} fs, {counts.accepted} of {counts.proposals} accepted"
     return work, "LangevinMiddleIntegrator at 2 fs", "≥ 1.2 x at 2,300; ≥ 0.8 x at 9,000", f"{ratio:.2f} x", detail
