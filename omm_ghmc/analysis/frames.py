@@ -14,7 +14,7 @@ from ..errors import GHMCError, warn
 from ..free_energy.grid import Axis
 from ..model.model import Model
 from ..model.states import box_of
-from ..model.topology import rebuild, to_mdtraj
+from ..model.topology import to_mdtraj, with_standard_names
 from ..runs.directory import RunDirectory
 from ..units import Array
 from .results import Results
@@ -66,7 +66,7 @@ def load_trajectory(
     positions, cells, steps, weights = (
         np.concatenate(column) for column in zip(*(parts[i] for i in sorted(parts)), strict=True)
     )
-    trajectory = mdtraj.Trajectory(positions, to_mdtraj(rebuild(results.directory.topology)), steps)
+    trajectory = mdtraj.Trajectory(positions, to_mdtraj(with_standard_names(results.directory.topology)), steps)
     if np.any(manifest.box):
         trajectory.unitcell_lengths, trajectory.unitcell_angles = np.hsplit(cells.astype(np.float32), 2)
     return trajectory, weights / weights.sum()

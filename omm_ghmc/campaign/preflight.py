@@ -18,6 +18,7 @@ from ..free_energy.windows.plan import Inputs
 from ..model.checks import check_targets
 from ..model.model import Model
 from ..model.platforms import make_context
+from ..model.strain import strained_bonds
 from ..sampling.settings import Settings
 from ..simulation.driver import Additions, Driver
 from ..simulation.steering import drag, project_onto_targets, shortest_way
@@ -41,6 +42,17 @@ def geometry_driver(
     driver = Driver(context, model, settings, coordinates, [0.0] * len(coordinates), additions)
     driver.load()
     return driver
+
+
+def strain_notes(driver: Driver) -> list[str]:
+    """Of the start, before its bonds are settled."""
+    model, held = driver.model, driver.coordinates.coordinates
+    strains = strained_bonds(model, driver.sampler.positions, model.particles.box, driver.settings.kt, held)
+    return [
+        f"The starting structure does not fit the System. In it, {strain.describe(model)}. Check that it lists the "
+        "atoms in the System's order, or minimise it first."
+        for strain in itertools.islice(strains, 1)
+    ]
 
 
 def check_reachable(driver: Driver, axes: list[Axis], further: Sequence[Any], steered: bool) -> list[Array]:

@@ -40,7 +40,7 @@ from ..simulation.tuning import automatic_settings, is_small_molecule, suited_to
 from . import defaults
 from .call import CampaignCall, GrowthCall
 from .engines import campaign_obstacle, faster_engine
-from .preflight import check_reachable, cutoff_notes, geometry_driver
+from .preflight import check_reachable, cutoff_notes, geometry_driver, strain_notes
 from .starts import Start, Starts, read_starts
 
 
@@ -122,7 +122,8 @@ class Request:
         self.driver, self.extras = self._at_the_start(settings)
         start_values = self.driver.coordinates.values(self.driver.sampler.positions)[: len(self.axes)].tolist()
         self.starts = Starts(starts, self.driver, self.axes, bool(self.volume_modes)) if starts else None
-        self.extremes = check_reachable(self.driver, self.axes, self.extras.held.targets, steered=not starts)
+        self._strain = strain_notes(self.driver)
+        self.extremes = self._reached()
         settings, watched = self._with_cures(settings)
         options = self._placed(call.part(Options), settings, watched)
         settings = self._with_proposals(settings, options)
@@ -150,6 +151,14 @@ class Request:
         values = driver.coordinates.values(driver.sampler.positions)[len(self.axes) :].tolist()
         targets = tuple(value if target is None else target for target, value in zip(held.targets, values, strict=True))
         return driver, Extras(Held(held.coordinates, targets), call.restraints, flattened)
+
+    def _reached(self) -> list[units.Array]:
+        try:
+            return check_reachable(self.driver, self.axes, self.extras.held.targets, steered=not self.starts)
+        except GHMCError as error:
+            if not self._strain:
+                raise
+            raise GHMCError(f"{self._strain[0]} It may be the cause of this: {error}") from None
 
     def _with_cures(self, settings: Settings) -> tuple[Settings, list[Watched]]:
         """The torsions to watch. "auto" is dropped where the chain cannot use it."""
@@ -251,7 +260,7 @@ class Request:
             start_values=start_values,
             atoms=len(self.model.masses),
             box=self.model.particles.box.tolist(),
-            notes=notes + [BIASED] * (settings.scheme == "unadjusted"),
+            notes=self._strain + notes + [BIASED] * (settings.scheme == "unadjusted"),
             versions={name: metadata.version(name) for name in ("omm_ghmc", "numpy")} | {"openmm": openmm.__version__},
             windows=[],
             extras=self.extras.definitions() | ({"starts": self.starts.digest} if self.starts else {}),

@@ -14,6 +14,7 @@ from ..errors import GHMCError
 from ..free_energy.grid import Axis
 from ..model.model import Model
 from ..model.states import box_of
+from ..model.strain import strained_bonds
 from ..simulation.driver import Driver
 from ..units import Array, wrap
 
@@ -63,7 +64,13 @@ class Starts:
         model, own = driver.model, driver.model.particles.box.copy()
         self._axes, self._starts = axes, [(x, self._box(model, box, own, free)) for x, box in starts]
         values = []
-        for positions, model.particles.box[:] in self._starts:
+        for number, (positions, box) in enumerate(self._starts, 1):
+            model.particles.box[:] = box
+            for strain in strained_bonds(model, positions, box, driver.settings.kt, driver.coordinates.coordinates):
+                raise GHMCError(
+                    f"In start {number} of {len(starts)}, {strain.describe(model)}. Check that it lists the atoms in "
+                    "the System's order, or minimise it first."
+                )
             model.molecules.make_whole(positions, model.particles.box)
             values.append(driver.coordinates.values(positions)[: len(axes)])
         model.particles.box[:], self.values = own, np.array(values)

@@ -8,6 +8,8 @@ import openmm
 
 from ..errors import GHMCError
 from ..model.topology import describe, rebuild, to_mdtraj
+from .naming import names_in_topology
+from .order import misordered
 from .selections import Selector
 from .structures import kind_of, locate, read_structure, read_xml, reading, real_box
 
@@ -17,7 +19,8 @@ _TRAJECTORIES = (".dcd", ".xtc", ".trr", ".nc", ".netcdf", ".h5")
 def read_frames(folder: Path, name: str, selector: Selector) -> list[Any]:
     """A structure, a State or a trajectory, or all that match a pattern such as pull/*.gro."""
     path = locate(folder, name)
-    paths = [path] if path.exists() else sorted(path.parent.glob(path.name))
+    base = next(parent for parent in (path, *path.parents) if parent.exists())
+    paths = [path] if base == path else sorted(base.glob(str(path.relative_to(base))))
     if not paths:
         raise GHMCError(f"starts names {path}, but there is no such file. Check the path.")
     return [_read(one, selector) for one in paths]
@@ -33,6 +36,9 @@ def _read(path: Path, selector: Selector) -> Any:
             topology = to_mdtraj(rebuild(describe(selector.topology, selector.count)))
             return mdtraj.load(str(path), **{} if kind_of(path) == ".h5" else {"top": topology})
     structure = read_structure(path)
+    names = structure.names if structure.names and len(structure.names.atoms) == selector.count else None
+    if selector.topology and names and (problem := misordered(path, names, names_in_topology(selector.topology))):
+        raise GHMCError(problem)
     return [
         replace(structure, positions=model, box=real_box(structure.box), topology=None)
         for model in structure.models or [structure.positions]

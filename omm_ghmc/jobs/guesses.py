@@ -115,7 +115,7 @@ def _charmm_parameters(folder: Path) -> list[Path]:
     beside, below = (
         [
             path
-            for kind in ("*.rtf", "top_*.inp", "*.prm", "par_*.inp", "toppar*.str")
+            for kind in ("*.rtf", "top_*.inp", "*.prm", "*.par", "par_*.inp", "toppar*.str")
             for path in sorted(place.glob(kind))
         ]
         for place in (folder, folder / "toppar")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,15 @@ import openmm
 from openmm import app, unit
 
 from .. import units
-from ..errors import GHMCError, choice
+from ..errors import GHMCError, choice, warn
 from ..files.text import read_text
 from ..manifold.manifold import components
-from ..model.model import as_pairs
+from ..model.model import Model, as_pairs
 from ..model.states import box_of
+from ..model.strain import strained_bonds
 from .creation import METHODS, PERIODIC_METHODS, create_system
 from .naming import Names, topology_from
+from .order import misordered
 from .schema import SystemSection
 from .structures import (
     Structure,
@@ -36,6 +38,7 @@ from .topologies import CHARMM, GROMACS, SERIALISED_ROUTE, read_topology
 _OPENMM_DATA = Path(app.__file__).parent / "data"
 _IMPLICIT_SOLVENT = re.compile(r'<GBSAOBCForce|<CustomGBForce|customgbforces|<Include file="(implicit/|\w+_obc\.xml)')
 _FOR_ANY_SYSTEM = {"system", "state", "structure", "box", "box_angles", "frozen", "index"}
+_ALL_FILES = "If a parameter is missing, add its file (.prm, .par or .str) to forcefield."
 _MANY_COPIES, _CRYSTAL_SOLVENT = 20, 0.25  # of a molecule; of the atoms
 
 
@@ -63,8 +66,8 @@ def load_system(section: SystemSection, folder: Path, temperature: Any) -> Loade
     if section.system:
         loaded = _serialised(section, folder, structure, start, box)
     else:
-        gromacs = kind_of(Path(section.topology or "")) in GROMACS
-        with reading("the files under [system]", SERIALISED_ROUTE * gromacs):
+        kind = kind_of(Path(section.topology or ""))
+        with reading("the files under [system]", SERIALISED_ROUTE * (kind in GROMACS) + _ALL_FILES * (kind in CHARMM)):
             topology, create, first = _source(section, folder, structure, box, spellings)
             method, doubt = _method(section, folder, structure, topology)
             loaded = Loaded(
@@ -76,7 +79,17 @@ def load_system(section: SystemSection, folder: Path, temperature: Any) -> Loade
             f"{section.structure} has {len(structure.positions):,} atoms, but the System has {count:,}. Name files "
             "that belong together."
         )
-    return loaded
+    return replace(loaded, doubt=_wrong_order(section, structure, loaded, temperature) or loaded.doubt)
+
+
+def _wrong_order(section: SystemSection, structure: Structure, loaded: Loaded, temperature: Any) -> str | None:
+    if len(loaded.spellings) < 2 or loaded.spellings[0].atoms == loaded.spellings[1].atoms:
+        return None
+    cell = box_of(real_box(structure.box) or loaded.system.getDefaultPeriodicBoxVectors())
+    kt = units.BOLTZMANN * units.temperature(temperature)
+    strains = strained_bonds(Model(None, loaded.system), in_nanometers(structure.positions), cell, kt)
+    given, own = loaded.spellings
+    return misordered(section.structure, given, own, strains)
 
 
 def _start_and_box(section: SystemSection, folder: Path, structure: Structure) -> tuple[Any, Any]:
@@ -151,7 +164,10 @@ def _source(section: SystemSection, folder: Path, structure: Structure, box: Any
 
 def _method(section: SystemSection, folder: Path, structure: Structure, topology: Any) -> tuple[str, str | None]:
     """The nonbonded method, and why it is only a guess, if it is."""
-    if section.nonbonded_method or _is_implicit(section, folder):
+    implicit = _is_implicit(section, folder)
+    if implicit and (waters := sum(residue.name == "HOH" for residue in topology.residues())) >= _MANY_COPIES:
+        warn(f"The structure has {waters:,} waters, and the job adds implicit solvent. Remove one or the other.")
+    if section.nonbonded_method or implicit:
         return choice(section.nonbonded_method or "NoCutoff", METHODS, "nonbonded_method"), None
     molecules, share = solvent_of(topology)
     if topology.getPeriodicBoxVectors() is None:

@@ -122,15 +122,21 @@ def named(topology: app.Topology, names: Names) -> app.Topology:
 
 
 def topology_from(names: Names, masses: list[float]) -> app.Topology:
-    """For a structure file that has names but no bonds. Elements are guessed from names and masses."""
+    """For a structure file that has names but no bonds. Elements are guessed from names and masses.
+
+    Names become the standard ones, as in OpenMM's own readers.
+    """
+    app.PDBFile._loadNameReplacementTables()
     topology, before = app.Topology(), None
     chain = topology.addChain()
     elements = {mass: app.Element.getByMass(mass) for mass in set(masses) if mass}
     for i, mass in enumerate(masses):
         if (here := (names.residues[i], names.numbers[i], names.segments[i : i + 1])) != before:
-            residue, before = topology.addResidue(names.residues[i], chain, names.numbers[i]), here
+            name = app.PDBFile._residueNameReplacements.get(names.residues[i], names.residues[i])
+            residue, before = topology.addResidue(name, chain, names.numbers[i]), here
         exact = mass and abs(elements[mass].mass._value - mass) < 0.02
         guess = {"H": app.element.hydrogen, "C": app.element.carbon, "N": app.element.nitrogen, "O": app.element.oxygen}
         element = guess.get(names.atoms[i].lstrip("0123456789")[:1]) if 0 < mass < 17.1 else None
-        topology.addAtom(names.atoms[i], element or (elements[mass] if exact else None), residue)
+        name = app.PDBFile._atomNameReplacements.get(residue.name, {}).get(names.atoms[i], names.atoms[i])
+        topology.addAtom(name, element or (elements[mass] if exact else None), residue)
     return topology

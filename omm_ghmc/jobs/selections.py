@@ -16,7 +16,7 @@ from openmm import app
 
 from ..errors import GHMCError, suggestion, warn
 from ..files.text import read_text
-from ..model.topology import to_mdtraj
+from ..model.topology import keep_standard_names, to_mdtraj
 from .naming import Names, merged, named, names_in_topology
 
 _MAX_LENGTH, _MAX_NESTING = 10_000, 8
@@ -52,6 +52,8 @@ class Selector:
         self._openmm, self._masses, self.count, self._groups = topology, masses, len(masses), groups
         self._spellings = [*spellings, names_in_topology(topology)] if topology else []
         self.topology = named(topology, merged(self._spellings)) if topology and spellings else topology
+        if self.topology is not topology:
+            keep_standard_names(self.topology, topology)
 
     @cached_property
     def _topologies(self) -> list[Any]:

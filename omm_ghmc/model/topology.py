@@ -19,6 +19,21 @@ def number_of(residue: app.Residue) -> str:
     return f"{residue.id}{residue.insertionCode or ''}".strip()
 
 
+def keep_standard_names(topology: app.Topology, standard: app.Topology) -> None:
+    """mdtraj's keywords and analyses need OpenMM's names. A topology with the files' carries those along."""
+    topology.standard_names = [
+        [residue.name, *(atom.name for atom in residue.atoms())] for residue in standard.residues() if len(residue)
+    ]
+
+
+def with_standard_names(description: dict[str, Any]) -> app.Topology:
+    topology = rebuild(description)
+    for residue, names in zip(topology.residues(), description.get("standard_names", ()), strict=False):
+        for item, name in zip([residue, *residue.atoms()], names, strict=True):
+            item.name = name
+    return topology
+
+
 def describe(topology: app.Topology | None, particles: int) -> dict[str, Any]:
     """Chains of residues of (name, element) pairs, and bonds. An empty topology gets anonymous atoms."""
     if topology is None or not topology.getNumAtoms():
@@ -31,7 +46,7 @@ def describe(topology: app.Topology | None, particles: int) -> dict[str, Any]:
     return {
         "chains": [[str(chain.id), [residue(item) for item in chain.residues()]] for chain in topology.chains()],
         "bonds": sorted(sorted((a.index, b.index)) for a, b in topology.bonds()),
-    }
+    } | ({"standard_names": topology.standard_names} if hasattr(topology, "standard_names") else {})
 
 
 def rebuild(description: dict[str, Any]) -> app.Topology:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..coordinates.geometric import Expression
 from ..errors import GHMCError
+from ..model.strain import pulled_apart
 from ..units import Array, wrap
 from .driver import Driver
 
@@ -26,9 +27,7 @@ class Integrity:
         ]
         self._springs, self._limits = self._model.springs[0], self._model.breaking_lengths(driver.settings.kt)
         self._limits = np.maximum(self._limits, 1.2 * self._spring_lengths())
-        for coordinate in driver.coordinates.coordinates:
-            if isinstance(coordinate, Expression) and not coordinate._angular:
-                self._limits[np.isin(self._springs, [p[0] for p in coordinate.points]).all(axis=1)] = np.inf
+        self._limits[pulled_apart(self._springs, driver.coordinates.coordinates)] = np.inf
         neighbours: dict[int, list[int]] = {}
         for i, j in self._model.chemical_bonds.tolist():
             neighbours.setdefault(i, []).append(j)

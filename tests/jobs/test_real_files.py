@@ -72,7 +72,7 @@ def test_a_solvated_profile_runs_with_the_plain_scripts_energy_and_the_files_nam
     profile = integrate(call.with_keywords(output=tmp_path / "run")).profile
     assert np.isfinite(profile.free_energy).all() and profile.statistics.acceptance > 0.4
     residue = load_trajectory(tmp_path / "run")[0].topology.residue(2)
-    assert (residue.name, residue.resSeq) == (water, 19)
+    assert (residue.name, residue.atom(0).name, residue.resSeq) == ("HOH", "O", 19)
     line = [line for line in (tmp_path / "run/topology.pdb").read_text().split("\n") if line[6:11] == "    5"][0]
     assert (line[17:21].strip(), int(line[22:26]), line[72:76].strip()) == (water, 19, "SOLV" * (water == "TIP3"))
 

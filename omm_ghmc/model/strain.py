@@ -1,0 +1,50 @@
+"""Bonds that are far from their length, as they are when positions come in another order than the System's atoms."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..coordinates.base import Coordinate
+from ..coordinates.geometric import Expression
+from ..manifold.manifold import Integers
+from ..units import Array
+from .model import Model
+
+_ROUGH = 0.05  # nm; a roughly built structure is off by less
+
+
+@dataclass(frozen=True)
+class Strain:
+    atoms: tuple[int, int]
+    found: float
+    proper: float
+
+    def describe(self, model: Model) -> str:
+        return f"the bond between {model.name(*self.atoms)} is {self.found:.3g} nm long, not {self.proper:.3g}"
+
+
+def pulled_apart(pairs: Integers, coordinates: Iterable[Coordinate]) -> NDArray[np.bool_]:
+    """Which pairs a coordinate may stretch on purpose."""
+    pulled = np.zeros(len(pairs), bool)
+    for coordinate in coordinates:
+        if isinstance(coordinate, Expression) and not coordinate._angular:
+            pulled |= np.isin(pairs, [point[0] for point in coordinate.points]).all(axis=1)
+    return pulled
+
+
+def strained_bonds(
+    model: Model, positions: Array, box: Array, kt: float, held: Iterable[Coordinate] = ()
+) -> Iterator[Strain]:
+    """The worst first."""
+    springs, rest, _ = model.springs
+    pairs, proper = np.vstack([model.bonds, springs]), np.append(model.lengths, rest)
+    slack = np.append(model.lengths / 3, model.breaking_lengths(kt) - rest).clip(_ROUGH)
+    gaps = positions[pairs[:, 0]] - positions[pairs[:, 1]]
+    for axis in (2, 1, 0) if model.periodic else ():
+        gaps -= np.round(gaps[:, axis] / box[axis, axis])[:, None] * box[axis]
+    found = np.linalg.norm(gaps, axis=1)
+    excess = np.where(pulled_apart(pairs, held), 0, np.abs(found - proper) / slack)
+    for k in np.argsort(-excess)[: np.count_nonzero(excess > 1)]:
+        yield Strain((int(pairs[k, 0]), int(pairs[k, 1])), found[k], proper[k])
