@@ -17,6 +17,7 @@ from ..free_energy.windows.walkers import Runner
 from ..model.pressure import describe_pressure
 from ..runs.manifest import Manifest
 from ..simulation.steering import STRIDE
+from ..simulation.tuning import fewest_tuning_steps
 from .creation import METHODS
 
 _REHEARSAL, _STARTING_AND_REPORTING = 1.5, 4.0  # seconds
@@ -118,6 +119,9 @@ def _seconds(plan: Plan, manifest: Manifest, request: Request) -> float:
     with sampler.overriding(timestep=1e-4, shortest=4, longest=4, length=4 * len(sampler.chain.stages), moves=0):
         pace = seconds_per_step(sampler.sample, sampler.chain.length)  # so short a step that no proposal fails early
     preparation = options.preparation_steps + steering / len(walkers)
+    preparation += sum(move.learning_steps for move in sampler.schedule.moves.values())
+    if manifest.settings.timestep is None:
+        preparation += max(fewest_tuning_steps(driver) - 2 * options.equilibration_steps / 3, 0)
     if pace * preparation > _REHEARSAL:
         return pace * (len(walkers) * preparation + production)
     starting, producing, steps = [], 0.0, 40 * manifest.settings.steps_per_proposal

@@ -24,6 +24,7 @@ _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|&&|\|\||!=|[()!]|(?:(?!&&|\|\|)[^\s()!])
 _AND, _OR, _NOT = ("and", "&&"), ("or", "||"), ("not", "!")
 _JOINTS = {*_AND, *_OR, *_NOT, "(", ")", ""}
 _TEXT_KEYS = {"name", "resname", "resn", "segname", "segment_id"}
+_MAIN_CHAIN = ("BB", "BAS", "H1", "H2", "H3", "OXT")
 _RESIDUE_NUMBER = re.compile(r"-?\d+[A-Za-z]?")
 # mdtraj reads 1HB as the two values 1 and HB, and cannot read C1' or Na+.
 _ODD_WORD = re.compile(r"\d+[A-Za-z][\w'+*-]*|[A-Za-z]\w*['+*-][\w'+*-]*")
@@ -100,15 +101,26 @@ class Selector:
             ) from None
         if not atoms:
             raise GHMCError(f"The selection {point!r} matches no atom. {' '.join(self._what_there_is())}")
+        if "sidechain" in tokens:
+            self._check_sidechain(point, atoms, tokens)
         return atoms
+
+    def _check_sidechain(self, text: str, atoms: list[int], tokens: list[str]) -> None:
+        chosen = map(self._topologies[-1].atom, atoms)
+        if strays := [str(a) for a in chosen if a.is_sidechain and a.name in _MAIN_CHAIN and a.name not in tokens]:
+            warn(
+                f"{text!r} includes {', '.join(strays[:4])}{', ...' * (len(strays) > 4)}: mdtraj counts a backbone "
+                f"bead and the atoms at a chain's ends as side chain. Add 'and not name {' '.join(_MAIN_CHAIN)}' to "
+                "leave them out."
+            )
 
     def _what_there_is(self) -> Iterator[str]:
         names = merged(self._spellings or [Names((), ())])
         yield "Names are case-sensitive."
         chains = [letter for _, letter in names.chains if letter.strip()]
         for kind, values in (("Residues", names.residues), ("Chains", chains), ("Segments", names.segments)):
-            if values:
-                yield f"{kind}: {', '.join(list(dict.fromkeys(values))[:25])}."
+            if distinct := list(dict.fromkeys(values)):
+                yield f"{kind}: {', '.join(distinct[:25])}{f' and {len(distinct) - 25:,} more' * (len(distinct) > 25)}."
         if names.numbers:
             yield f"resSeq starts at {names.numbers[0]}, and resid and chainid at 0."
 

@@ -64,9 +64,18 @@ def _target_acceptance(driver: Driver, timestep: float) -> float:
     )
 
 
+def _is_searched(driver: Driver) -> bool:
+    return is_small_molecule(driver.model) or driver.manifold.degrees_of_freedom < _FEW
+
+
+def fewest_tuning_steps(driver: Driver) -> int:
+    length = driver.sampler.settings.steps_per_proposal
+    return _FEWEST_TUNING_PROPOSALS * (length if _is_searched(driver) else min(length, _TRIAL_PROPOSAL))
+
+
 def tune_timestep(driver: Driver, steps: int) -> None:
     driver.sampler.chain.timestep = driver.model.safe_timestep_with(driver.sampler.masses)
-    (_search if is_small_molecule(driver.model) or driver.manifold.degrees_of_freedom < _FEW else _fit)(driver, steps)
+    (_search if _is_searched(driver) else _fit)(driver, steps)
 
 
 def _search(driver: Driver, steps: int) -> None:

@@ -22,6 +22,7 @@ from omm_ghmc.jobs.creation import switch_forces
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
+from omm_ghmc.kernels.forces import ForceReader
 from omm_ghmc.runs.directory import RunDirectory
 
 PME = {"nonbondedMethod": app.PME, "nonbondedCutoff": 0.6 * unit.nanometer}
@@ -131,6 +132,20 @@ def test_a_selection_by_mass_warns_where_the_systems_masses_are_not_the_elements
     with pytest.warns(GHMCWarning, match="would differ for 124 atoms"):
         heavy = selected(tmp_path, keys + '\nhydrogen_mass = "3 amu"\nrigid_water = false', "water and mass > 2")
     assert heavy == list(range(2, 188, 3))
+
+
+@pytest.mark.parametrize("names", [("BB", "SC1", "SC2", "SC3"), ("OT2", "CB", "CG", "CZ")])
+def test_a_side_chain_that_mdtraj_gives_atoms_of_the_main_chain_is_a_warning(tmp_path, names):
+    (tmp_path / "m.pdb").write_text(solvated.pdb([(1, "PHE", name) for name in names], np.tri(4, 3), cell=False))
+    (tmp_path / "s.xml").write_text(openmm.XmlSerializer.serialize(particles(*[12] * 4)))
+
+    def atoms(text):
+        tail = VACUUM.replace("[0, 3]", json.dumps([f"sidechain and index < 2{text}", 3]))
+        return job(tmp_path, 'structure = "m.pdb"\nsystem = "s.xml"', tail).coordinate[0].points[0]
+
+    with pytest.warns(GHMCWarning, match="includes PHE1-(BB|OXT)"):
+        assert atoms("") == (0, 1)
+    assert atoms(" and not name BB BAS H1 H2 H3 OXT") == (1,)
 
 
 def test_insertion_codes_and_odd_names_select_what_they_spell(tmp_path):
@@ -349,6 +364,21 @@ def test_the_force_switch_leaves_the_force_inside_and_takes_it_to_zero(tabulated
     assert at(0.6) - at(1.0) == pytest.approx(at(0.6, False) - at(1.0, False))
     assert at(1.0 - 1e-9) == pytest.approx(at(1.0 + 1e-9)) and at(1.1) < -1e-3
     assert abs(at(1.199)) < 1e-5
+
+
+def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, monkeypatch):
+    """With a step of one second, the estimate is a count of force evaluations."""
+    monkeypatch.setattr("omm_ghmc.jobs.preview.seconds_per_step", lambda *_: 1.0)
+    monkeypatch.setattr("omm_ghmc.kernels.forces.FAST", False)
+    evaluate, evaluations = ForceReader.evaluate, []
+    monkeypatch.setattr(ForceReader, "evaluate", lambda *given: evaluations.append(1) or evaluate(*given))
+    tail = '[sampling]\ntemperature = "300 K"\nsteps = 300\nequilibration_steps = 200\nseed = 1\n'
+    tail += '[[coordinate]]\ndihedral = [4, 6, 8, 14]\nvalues = ["-80 deg", "-70 deg"]'
+    call = job(tmp_path, f'{ALANINE}forcefield = "amber14-all.xml"\nconstraints = "HBonds"', tail)
+    estimate = preview(call, 1).seconds
+    evaluations.clear()
+    integrate(call.with_keywords(workers=1))
+    assert estimate == pytest.approx(len(evaluations), rel=0.25)
 
 
 def test_the_version_is_shown():

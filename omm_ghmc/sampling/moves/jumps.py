@@ -160,6 +160,8 @@ class Jumps(Move):
             chosen=np.zeros(0, np.int64),
             normals=np.zeros((particles, 3)),
         )
+        self._rounds = int(np.clip(_ALL_SCANS // len(rotors), 2, _MOST_SCANS))
+        self.learning_steps = self._rounds * len(rotors) * (BINS - 1)
         self.load({})
 
     def _choose(self, chosen: list[int]) -> None:
@@ -187,9 +189,7 @@ class Jumps(Move):
         if self._waited:
             self._travels.append(1 - np.cos(self._angles(chain) - self._left_at))
         self._waited += 1
-        if self._waited % _SCAN_EVERY == 0 and self._waited <= _SCAN_EVERY * np.clip(
-            _ALL_SCANS // len(self._rotors), 2, _MOST_SCANS
-        ):
+        if self._waited % _SCAN_EVERY == 0 and self._waited <= _SCAN_EVERY * self._rounds:
             logarithms = np.zeros(BINS)
             for k, total in enumerate(self.scans):
                 _scan(chain, self._table, k, logarithms)

@@ -14,11 +14,12 @@ class Move(ABC):
     """A change of `chain.current` that keeps the chain's density, and leaves its forces and energy up to date.
 
     It runs after every `interval` proposals, whatever the state. `name` is its key in checkpoints. While it is
-    `learning`, in equilibration, it may adapt itself.
+    `learning`, in equilibration, it may adapt itself, for up to `learning_steps` further force evaluations.
     """
 
     name: str
     interval, tries, learning = 1, 1, False
+    learning_steps = 0
 
     def __init__(self) -> None:
         self.tried = self.accepted = self.out_of_bounds = 0
