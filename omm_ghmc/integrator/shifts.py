@@ -3,6 +3,7 @@
 import hashlib
 import time
 
+import numpy as np
 import openmm
 
 from ..errors import warn
@@ -10,6 +11,7 @@ from ..model.cutoffs import Jump, Shift
 from ..model.states import PREFIX
 
 _SECONDS_BETWEEN_LOOKS = 2.0  # at the forces' own parameters, which is slow
+_MOST_FACTORS, _NEGLIGIBLE = 6, 1e-7  # the second is relative, and single precision's
 
 
 class Shifts:
@@ -27,12 +29,13 @@ class Shifts:
         return bool(self._texts)
 
     def _described(self) -> list[str]:
-        return [openmm.XmlSerializer.serialize(_force(jump, "switch")) for jump in self._shift.jumps]
+        """By their tables, whose rounding, unlike that of the factors, is the same on every machine."""
+        return [openmm.XmlSerializer.serialize(_force(jump, "switch", 0)) for jump in self._shift.jumps]
 
     def install(self, group: int) -> None:
         self.group = group
         if all(force.getName() != self.switch for force in self._system.getForces()):
-            for force in (_force(jump, self.switch) for jump in self._shift.jumps):
+            for force in (_force(jump, self.switch, _MOST_FACTORS) for jump in self._shift.jumps):
                 force.setName(self.switch)
                 force.setForceGroup(group)
                 self._system.addForce(force)
@@ -51,14 +54,22 @@ class Shifts:
             )
 
 
-def _force(jump: Jump, switch: str) -> openmm.CustomNonbondedForce:
-    pairs = jump.pairs
-    force = openmm.CustomNonbondedForce(f"{switch}*(jump(type1, type2) + {float(pairs.coulomb)!r}*charge1*charge2)")
-    force.addTabulatedFunction("jump", openmm.Discrete2DFunction(*pairs.table.shape, pairs.table.ravel().tolist()))
+def _force(jump: Jump, switch: str, most_factors: int) -> openmm.CustomNonbondedForce:
+    """A table that is a short sum of products is written as one: the CPU platform takes a third of the time for it."""
+    pairs, force = jump.pairs, openmm.CustomNonbondedForce("")
+    weights, factors = np.linalg.eigh(pairs.table)
+    kept = np.flatnonzero(np.abs(weights) >= _NEGLIGIBLE * np.abs(weights).max())
+    if len(kept) <= most_factors:
+        energy = " + ".join(f"({float(weights[k])!r})*factor{k}_1*factor{k}_2" for k in kept)
+        columns = {f"factor{k}_": factors[pairs.types, k] for k in kept}
+    else:
+        energy, columns = "jump(type1, type2)", {"type": pairs.types}
+        force.addTabulatedFunction("jump", openmm.Discrete2DFunction(*pairs.table.shape, pairs.table.ravel().tolist()))
+    force.setEnergyFunction(f"{switch}*({energy} + {float(pairs.coulomb)!r}*charge1*charge2)")
     force.addGlobalParameter(switch, 0.0)
-    force.addPerParticleParameter("type")
-    force.addPerParticleParameter("charge")
-    for particle in zip(pairs.types.tolist(), pairs.charges.tolist(), strict=True):
+    for name in (*columns, "charge"):
+        force.addPerParticleParameter(name)
+    for particle in np.column_stack([*columns.values(), pairs.charges]).tolist():
         force.addParticle(particle)
     for pair in pairs.excluded.tolist():
         force.addExclusion(*pair)

@@ -23,6 +23,7 @@ from models import (
 from openmm import app
 
 from omm_ghmc import Angle, Distance, GHMCWarning
+from omm_ghmc.integrator.shifts import Shifts
 from omm_ghmc.kernels.pairs import PairSum
 from omm_ghmc.model.cutoffs import Shift
 from omm_ghmc.runs.directory import RunDirectory
@@ -129,6 +130,25 @@ def test_the_integrator_rejects_nothing_for_a_jump(platform):
         return integrator.statistics.acceptance
 
     assert acceptance("shifted") > 0.9 > 0.7 > acceptance("plain")
+
+
+@pytest.mark.parametrize(("mixing", "tables"), [("(a1 + a2)^2", 0), ("abs(a1 - a2)", 1)])
+def test_the_integrators_helper_force_is_the_shift_as_products_or_as_a_table(mixing, tables):
+    rng, system, force = np.random.default_rng(0), particles(*[10] * 60), openmm.CustomNonbondedForce(f"{mixing}/r")
+    force.addPerParticleParameter("a")
+    for i in range(60):
+        force.addParticle([i % 10])
+    force.setNonbondedMethod(force.CutoffNonPeriodic)
+    force.setCutoffDistance(CUTOFF)
+    system.addForce(force)
+    shift, x = Shift(system), rng.uniform(0, SIDE, (60, 3))
+    shift.update({})
+    expected = shift(x, np.zeros((3, 3)), -1)
+    Shifts(system).install(1)
+    system.removeForce(0)
+    system.getForce(0).setGlobalParameterDefaultValue(0, 1)
+    assert system.getForce(0).getNumTabulatedFunctions() == tables
+    assert plain_energy(system, x) == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_profile_across_the_cutoff_is_that_of_the_shifted_energy():
