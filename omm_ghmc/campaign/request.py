@@ -22,7 +22,7 @@ from ..free_energy.windows.options import Options
 from ..free_energy.windows.plan import Extras, Inputs, Plan, Window
 from ..free_energy.windows.watching import watch_list
 from ..integrator.binding import depends_on_images
-from ..model.checks import check_system
+from ..model.checks import check_restraints, check_system
 from ..model.cutoffs import lasting_jumps
 from ..model.model import Model
 from ..model.options import Held
@@ -148,6 +148,7 @@ class Request:
         flattened = () if isinstance(call.flatten, str) else call.flatten
         additions = Additions(restraints=call.restraints, flattened=flattened)
         driver = geometry_driver(self.model, self.inputs, [*self.coordinates, *held.coordinates], settings, additions)
+        check_restraints(self.model, call.restraints)
         values = driver.coordinates.values(driver.sampler.positions)[len(self.axes) :].tolist()
         targets = tuple(value if target is None else target for target, value in zip(held.targets, values, strict=True))
         return driver, Extras(Held(held.coordinates, targets), call.restraints, flattened)

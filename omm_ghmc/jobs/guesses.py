@@ -1,5 +1,6 @@
 """What `init` guesses from a structure: the files that go with it, and a coordinate that can be held."""
 
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,6 +23,7 @@ _DISTANCE = 'name = "r"\ndistance = [{}, {}]\nwindows = {{ start = "{:.3f} nm", 
 _CHARMM_GUI = ("openmm/step*_input.psf", "step*_input.psf", "*/openmm/step*_input.psf", "namd/step*_input.psf")
 _OF_CREATION = ('constraints = "HBonds"            # None, HBonds, AllBonds or HAngles', '# hydrogen_mass = "3 amu"')
 _TO_HYDROGEN, _TO_HEAVY_ATOM = 0.115, 0.19  # nm; the longest bonds
+_SHORTEST_CUTOFF, _FEWEST_OF_A_LIQUID = 0.8, 20  # nm; residues
 _NEARBY = 2000  # atoms that are searched for a torsion
 
 
@@ -63,10 +65,21 @@ def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]
     elif vectors is not None and _is_charmm(topology) and vectors.diagonal().min() > 2.4:
         lines += ['nonbonded_cutoff = "1.2 nm"', 'switch_distance = "1 nm"', "force_switch = true"]
     elif vectors is not None:
-        lines.append(f'nonbonded_cutoff = "{min(0.9, 0.49 * vectors.diagonal().min()):.2g} nm"   # a guess')
+        lines.append(_cutoff_line(path, structure, vectors.diagonal().min()))
     if topology.suffix in GROMACS and (index := path.with_name("index.ndx")).exists():
         lines.append(f"index = {quoted(index)}")
     return [*lines, *_OF_CREATION], vectors
+
+
+def _cutoff_line(path: Path, structure: Structure, height: float) -> str:
+    cutoff, names = min(0.9, 0.49 * height), structure.names
+    if cutoff < _SHORTEST_CUTOFF:
+        small = f"The box of {path.name} is only {height:.3g} nm high"
+        if names and len(list(itertools.groupby(names.numbers))) < _FEWEST_OF_A_LIQUID:
+            warn(f"{small} and holds no solvent, so the job is in vacuum. For a periodic one, give it a larger box.")
+            return 'nonbonded_method = "NoCutoff"     # a guess: the box is too small to be meant'
+        warn(f"{small}, so the job's cutoff is {cutoff:.2g} nm, less than force fields are made for. Use a larger box.")
+    return f'nonbonded_cutoff = "{cutoff:.2g} nm"   # a guess'
 
 
 def _source_of(path: Path, structure: Structure) -> Path:

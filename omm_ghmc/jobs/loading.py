@@ -38,7 +38,7 @@ from .topologies import CHARMM, GROMACS, SERIALISED_ROUTE, read_topology
 _OPENMM_DATA = Path(app.__file__).parent / "data"
 _IMPLICIT_SOLVENT = re.compile(r'<GBSAOBCForce|<CustomGBForce|customgbforces|<Include file="(implicit/|\w+_obc\.xml)')
 _FOR_ANY_SYSTEM = {"system", "state", "structure", "box", "box_angles", "frozen", "index"}
-_ALL_FILES = "If a parameter is missing, add its file (.prm, .par or .str) to forcefield."
+_ALL_FILES = "If a type or a parameter is missing, add its file (.rtf, .prm, .par or .str) to forcefield."
 _MANY_COPIES, _CRYSTAL_SOLVENT = 20, 0.25  # of a molecule; of the atoms
 
 

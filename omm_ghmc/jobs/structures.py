@@ -98,7 +98,10 @@ def read_structure(path: Path) -> Structure:
             if kind in (".inpcrd", ".rst7", ".rst", ".restrt", ".crd"):
                 file = app.AmberInpcrdFile(copy)
                 return Structure(file.positions, None, file.boxVectors)
-    raise GHMCError(f"{path} is not a known kind of structure. Use .pdb, .cif, .gro, .inpcrd, .rst7, .crd or .coor.")
+    raise GHMCError(
+        f"{path} is not a known kind of structure. Name the file with the positions: .pdb, .cif, .gro, .inpcrd, .rst7, "
+        ".crd or .coor."
+    )
 
 
 def _namd_positions(content: bytes) -> Array | None:

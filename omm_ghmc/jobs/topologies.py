@@ -61,6 +61,8 @@ def _read_gromacs(section: SystemSection, folder: Path, path: Path, copy: Path, 
     defines = {name: str(value) for name, value in pairs if value is not False}
     if any(name.startswith("POSRES") for name in defines):
         warn("OpenMM's reader leaves out [ position_restraints ], whatever is defined. Use [[restraint]] or frozen.")
+    if "FLEXIBLE" in defines and section.rigid_water is None:
+        warn("OpenMM's reader keeps water rigid, whatever is defined. For flexible water, add rigid_water = false.")
     try:
         return app.GromacsTopFile(str(copy), box, includeDir=str(shared[0]) if shared else None, defines=defines)
     except ValueError as error:

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..coordinates.base import Coordinate, check_range
 from ..coordinates.geometric import Displacement, Distance
+from ..coordinates.restraint import Restraint
 from ..errors import GHMCError
 from ..manifold.manifold import Integers, components
 from ..units import Array
@@ -62,12 +63,7 @@ def check_targets(model: Model, coordinates: Sequence[Coordinate], targets: Sequ
         if not isinstance(coordinate, Distance | Displacement) or target is None:
             continue
         check_range([max(point) for point in coordinate.points], model.particles, coordinate)
-        half = model.particles.box.diagonal()[sorted(coordinate._components(0))].min() / 2
-        if model.periodic and abs(target) >= half:
-            raise GHMCError(
-                f"{coordinate!r} cannot be held at {target:g} nm: half the periodic box is {half:.4g} nm, and beyond "
-                "that another image is nearer. Use a shorter distance or a larger box. A bare number is in nm."
-            )
+        _check_half_box(model, coordinate, target, "held")
         if coordinate.axes == "xyz" and len(coordinate.points[0]) == len(coordinate.points[1]) == 1:
             pairs.append((coordinate.points[0][0], coordinate.points[1][0]))
             lengths.append(target)
@@ -75,6 +71,22 @@ def check_targets(model: Model, coordinates: Sequence[Coordinate], targets: Sequ
         _check_rigid_frame(model, np.vstack([model.bonds, pairs]), np.append(model.lengths, lengths))
     for pair, length in zip(pairs, lengths, strict=True):
         _check_reach(model, pair, length, kt)
+
+
+def check_restraints(model: Model, restraints: Sequence[Restraint]) -> None:
+    for restraint in restraints:
+        for end in (restraint.target, restraint.lower, restraint.upper):
+            if end is not None and isinstance(restraint.coordinate, Distance | Displacement):
+                _check_half_box(model, restraint.coordinate, end, "restrained")
+
+
+def _check_half_box(model: Model, coordinate: Distance | Displacement, value: float, how: str) -> None:
+    half = model.particles.box.diagonal()[sorted(coordinate._components(0))].min() / 2
+    if model.periodic and abs(value) >= half:
+        raise GHMCError(
+            f"{coordinate!r} cannot be {how} at {value:g} nm: half the periodic box is {half:.4g} nm, and beyond "
+            "that another image is nearer. Use a shorter distance or a larger box. A bare number is in nm."
+        )
 
 
 def _check_reach(model: Model, pair: tuple[int, int], target: float, kt: float) -> None:

@@ -6,11 +6,11 @@ import numpy as np
 import openmm
 import pytest
 import solvated
+from jobfiles import job
 
 from omm_ghmc import GHMCError, GHMCWarning, load_trajectory
 from omm_ghmc.campaign.integration import integrate
 from omm_ghmc.campaign.request import make_request
-from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.template import write_template
 
 TAIL = """
@@ -22,11 +22,6 @@ steps = 200
 dihedral = [0, 1, 2, 3]
 values = ["100 deg", "120 deg"]
 """
-
-
-def job(folder, keys, tail):
-    (folder / "job.toml").write_text(f"[system]\n{keys}\n{tail}")
-    return load_job(folder / "job.toml")
 
 
 def butane(path, names=(0, 1, 2, 3), places=(0, 1, 2, 3)):

@@ -1,0 +1,84 @@
+"""What init guesses and check estimates."""
+
+import formats
+import pytest
+import solvated
+from jobfiles import ALANINE, energy, job
+from models import run_command
+
+from omm_ghmc import GHMCWarning
+from omm_ghmc.campaign.integration import integrate
+from omm_ghmc.jobs.job import load_job
+from omm_ghmc.jobs.preview import preview
+from omm_ghmc.jobs.template import write_template
+from omm_ghmc.kernels.forces import ForceReader
+
+
+def test_init_gives_charmm36_in_gromacs_files_its_force_switch(tmp_path):
+    solvated.gromacs(tmp_path)
+    lines = (tmp_path / "m.gro").read_text().rstrip().split("\n")
+    (tmp_path / "m.gro").write_text("\n".join([*lines[:-1], "3 3 3", ""]))
+    (tmp_path / "index.ndx").write_text("[ A ]\n1\n")
+    write_template(tmp_path / "m.gro", tmp_path / "other.toml")
+    (tmp_path / "m.top").write_text('#include "charmm36-jul2022.ff/forcefield.itp"\n')
+    write_template(tmp_path / "m.gro", tmp_path / "job.toml")
+    assert "force_switch" not in (tmp_path / "other.toml").read_text()
+    assert '"1 nm"\nforce_switch = true\nindex = "index.ndx"' in (tmp_path / "job.toml").read_text()
+
+
+def test_init_takes_a_folder_from_charmm_gui_and_its_job_runs(tmp_path):
+    solvated.charmm_gui(tmp_path)
+    with pytest.warns(GHMCWarning, match="cutoff is 0.64 nm, less than"):
+        write_template(tmp_path, tmp_path / "job.toml")
+    call = load_job(tmp_path / "job.toml")
+    assert call.system.usesPeriodicBoundaryConditions() and call.coordinate[0].points == ((0,), (1,))
+    assert "8 windows" in "".join(preview(call, 1).lines)
+
+
+@pytest.mark.parametrize(
+    ("writer", "name"), [(formats.amber, "m.inpcrd"), (formats.gromacs, "m.gro"), (formats.charmm, "m.crd")]
+)
+def test_init_guesses_a_coordinate_that_can_be_held(tmp_path, writer, name):
+    writer(tmp_path)
+    write_template(tmp_path / name, tmp_path / "job.toml")
+    assert repr(load_job(tmp_path / "job.toml").coordinate[0]) == "Dihedral(0, 1, 2, 3)"
+
+
+def test_init_takes_a_bare_molecule_in_a_tight_box_to_be_in_vacuum(tmp_path):
+    formats.gromacs(tmp_path)
+    (tmp_path / "m.gro").write_text((tmp_path / "m.gro").read_text().replace("3.0 3.0 3.0", "1.3 1.0 0.8"))
+    with pytest.warns(GHMCWarning, match="only 0.8 nm high and holds no solvent"):
+        write_template(tmp_path / "m.gro", tmp_path / "job.toml")
+    call = load_job(tmp_path / "job.toml")
+    assert not call.system.usesPeriodicBoundaryConditions() and energy(call) == pytest.approx(formats.energy())
+
+
+def test_init_takes_the_topology_with_the_structures_name_and_says_when_it_guesses(tmp_path):
+    formats.gromacs(tmp_path)
+    for name in ("m.a.top", "m.b.top"):
+        (tmp_path / name).write_text((tmp_path / "m.top").read_text())
+    for name in ("m.b.gro", "other.gro"):
+        (tmp_path / name).write_text((tmp_path / "m.gro").read_text())
+    write_template(tmp_path / "m.b.gro", tmp_path / "own.toml")
+    assert 'topology = "m.b.top"' in (tmp_path / "own.toml").read_text()
+    with pytest.warns(GHMCWarning, match="takes m.a.top. If it needs m.b.top or m.top"):
+        write_template(tmp_path / "other.gro", tmp_path / "guessed.toml")
+
+
+def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, monkeypatch):
+    """With a step of one second, the estimate is a count of force evaluations."""
+    monkeypatch.setattr("omm_ghmc.jobs.preview.seconds_per_step", lambda *_: 1.0)
+    monkeypatch.setattr("omm_ghmc.kernels.forces.FAST", False)
+    evaluate, evaluations = ForceReader.evaluate, []
+    monkeypatch.setattr(ForceReader, "evaluate", lambda *given: evaluations.append(1) or evaluate(*given))
+    tail = '[sampling]\ntemperature = "300 K"\nsteps = 300\nequilibration_steps = 200\nseed = 1\n'
+    tail += '[[coordinate]]\ndihedral = [4, 6, 8, 14]\nvalues = ["-80 deg", "-70 deg"]'
+    call = job(tmp_path, f'{ALANINE}forcefield = "amber14-all.xml"\nconstraints = "HBonds"', tail)
+    estimate = preview(call, 1).seconds
+    evaluations.clear()
+    integrate(call.with_keywords(workers=1))
+    assert estimate == pytest.approx(len(evaluations), rel=0.25)
+
+
+def test_the_version_is_shown():
+    assert run_command("--version").stdout.startswith("omm-ghmc 0.")
