@@ -13,7 +13,7 @@ from ..coordinates.base import Coordinate
 from ..coordinates.table import CoordinateSet
 from ..errors import warn
 from ..files.storage import write_atomically
-from ..model.checks import check_system, check_targets, with_target
+from ..model.checks import check_restraints, check_system, check_targets, with_target
 from ..model.cutoffs import lasting_jumps
 from ..model.model import Model
 from ..model.options import Bounds, Held
@@ -51,6 +51,7 @@ class GHMCSimulation(app.Simulation):
         if self._variant:
             settings = settings.unless_given(sampling_hydrogen_mass=0.0).but(proposal_forces="openmm")
         check_targets(model, held.coordinates, held.targets, settings.kt)
+        check_restraints(model, call.restraints)
         volume_modes(model, settings, {})
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
         with opening(name) as opened:

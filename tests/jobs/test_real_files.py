@@ -12,7 +12,7 @@ import openmm
 import pytest
 import solvated
 from jobfiles import ALANINE, PDB, VACUUM, energy, job
-from models import command, particles, plain_energy
+from models import command, particles, plain_energy, simulate
 from openmm import app, unit
 
 from omm_ghmc import GHMCError, GHMCWarning, load_profile, load_trajectory
@@ -143,6 +143,9 @@ def test_a_restraint_beyond_half_the_box_is_refused(tmp_path, end):
     table = f'[[restraint]]\ndistance = [2, 5]\nstiffness = "9 kJ/mol/nm^2"\n{end} = "0.7 nm"'
     with pytest.raises(GHMCError, match="cannot be restrained at 0.7 nm: half the periodic box is 0.65"):
         preview(job(tmp_path, solvated.gromacs(tmp_path), solvated.TAIL + table), 1)
+    call = job(tmp_path, 'structure = "m.gro"\ntopology = "m.top"', solvated.TAIL + table)
+    with pytest.raises(GHMCError, match="cannot be restrained"):
+        simulate((call.topology, call.system, call.positions), timestep=0.001, restraints=call.restraints).step(1)
 
 
 @pytest.mark.parametrize("constraints", [app.HBonds, app.HAngles])
