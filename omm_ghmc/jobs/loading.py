@@ -142,7 +142,8 @@ def _serialised(section: SystemSection, folder: Path, structure: Structure, star
         system.setDefaultPeriodicBoxVectors(*box)
     topology, names = structure.topology, structure.names
     if topology is None and names and len(names.atoms) == system.getNumParticles():
-        topology = topology_from(names, [system.getParticleMass(i)._value for i in range(len(names.atoms))])
+        model = Model(None, system)
+        topology = topology_from(names, model.masses.tolist(), model.molecules.labels)
     return Loaded(topology, system, start, [names] if names else [])
 
 

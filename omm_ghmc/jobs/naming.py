@@ -121,19 +121,24 @@ def named(topology: app.Topology, names: Names) -> app.Topology:
     return rebuild({"chains": chains, "bonds": [(a.index, b.index) for a, b in topology.bonds()]})
 
 
-def topology_from(names: Names, masses: list[float]) -> app.Topology:
+def topology_from(names: Names, masses: list[float], molecules: Any) -> app.Topology:
     """For a structure file that has names but no bonds. Elements are guessed from names and masses.
 
-    Names become the standard ones, as in OpenMM's own readers.
+    Names become the standard ones, as in OpenMM's own readers. Neighbours that share a residue's name and number are
+    told apart where an atom's name comes again in another of the `molecules`, which has a label for each atom.
     """
     app.PDBFile._loadNameReplacementTables()
     topology, before = app.Topology(), None
     chain = topology.addChain()
     elements = {mass: app.Element.getByMass(mass) for mass in set(masses) if mass}
+    seen: dict[str, int] = {}
     for i, mass in enumerate(masses):
-        if (here := (names.residues[i], names.numbers[i], names.segments[i : i + 1])) != before:
+        here = names.residues[i], names.numbers[i], names.segments[i : i + 1]
+        if here != before or seen.get(names.atoms[i], molecules[i]) != molecules[i]:
+            seen.clear()
             name = app.PDBFile._residueNameReplacements.get(names.residues[i], names.residues[i])
             residue, before = topology.addResidue(name, chain, names.numbers[i]), here
+        seen[names.atoms[i]] = molecules[i]
         exact = mass and abs(elements[mass].mass._value - mass) < 0.02
         guess = {"H": app.element.hydrogen, "C": app.element.carbon, "N": app.element.nitrogen, "O": app.element.oxygen}
         element = guess.get(names.atoms[i].lstrip("0123456789")[:1]) if 0 < mass < 17.1 else None

@@ -118,7 +118,7 @@ class Selector:
         names = merged(self._spellings or [Names((), ())])
         yield "Names are case-sensitive."
         chains = [letter for _, letter in names.chains if letter.strip()]
-        for kind, values in (("Residues", names.residues), ("Chains", chains), ("Segments", names.segments)):
+        for kind, values in (("Residues", names.residues), ("Chain names", chains), ("Segments", names.segments)):
             if distinct := list(dict.fromkeys(values)):
                 yield f"{kind}: {', '.join(distinct[:25])}{f' and {len(distinct) - 25:,} more' * (len(distinct) > 25)}."
         if names.numbers:

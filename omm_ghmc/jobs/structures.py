@@ -91,8 +91,7 @@ def read_structure(path: Path) -> Structure:
             return Structure(file.positions, None, file.boxVectors)
         with clean_copy(path) as copy:
             if kind == ".gro":
-                file = app.GromacsGroFile(copy)
-                return Structure(file.positions, None, file.getPeriodicBoxVectors(), names_in_gro(file))
+                return _read_gro(Path(copy))
             if kind in (".crd", ".cor") and text.startswith("*"):
                 return Structure(app.CharmmCrdFile(copy).positions, names=names_in_crd(text))
             if kind in (".inpcrd", ".rst7", ".rst", ".restrt", ".crd"):
@@ -102,6 +101,18 @@ def read_structure(path: Path) -> Structure:
         f"{path} is not a known kind of structure. Name the file with the positions: .pdb, .cif, .gro, .inpcrd, .rst7, "
         ".crd or .coor."
     )
+
+
+def _read_gro(copy: Path) -> Structure:
+    """The gap between two decimal points is a field's width. OpenMM refuses most widths but 8, so it gets that one."""
+    lines, positions = copy.read_text().split("\n"), None
+    if len(lines) > 2 and (gap := re.match(r".{20}[^.]*(\.[^.]*)\.", lines[2])) and (width := len(gap[1])) != 8:
+        atoms = lines[2 : 2 + int(lines[1])]
+        positions = [[float(line[20 + k * width :][:width]) for k in range(3)] for line in atoms] * unit.nanometer
+        blanks = [line[:20] + "   0.000" * 3 for line in atoms]
+        copy.write_text("\n".join([*lines[:2], *blanks, *lines[2 + len(atoms) :][:1]]))
+    file = app.GromacsGroFile(str(copy))
+    return Structure(positions or file.positions, None, file.getPeriodicBoxVectors(), names_in_gro(file))
 
 
 def _namd_positions(content: bytes) -> Array | None:

@@ -7,6 +7,7 @@ import subprocess
 import time
 import warnings
 
+import formats
 import numpy as np
 import openmm
 import pytest
@@ -113,6 +114,16 @@ def test_gromacs_defines_a_serialised_system_with_a_gro_and_martini(tmp_path):
         (tmp_path / "m.top").write_text(text)
         with pytest.raises(GHMCError, match=f"{message}.*XmlSerializer"):
             job(tmp_path, keys)
+
+
+@pytest.mark.parametrize("decimals", [2, 5, 6, 9])
+def test_a_gro_file_of_any_precision(tmp_path, decimals):
+    keys, x = formats.gromacs(tmp_path), np.round(formats.POSITIONS - 10.0123456789, decimals)
+    lines = (tmp_path / "m.gro").read_text().split("\n")
+    for i, place in enumerate(x, 2):
+        lines[i] = lines[i][:20] + "".join(f"{value:{decimals + 5}.{decimals}f}" for value in [*place, 1, 2, 3])
+    (tmp_path / "m.gro").write_text("\n".join(lines))
+    assert np.array(job(tmp_path, keys, VACUUM).positions._value) == pytest.approx(x, abs=1e-12)
 
 
 def test_namd_files_and_box_angles(tmp_path):

@@ -59,7 +59,7 @@ def test_an_mmcifs_chains_are_the_authors_however_many_labels_it_has(tmp_path):
     call = job(tmp_path, 'structure = "m.cif"\nsystem = "s.xml"', tail)
     assert list(call.coordinate[0].points) == [(2, 3), (1,)]
     assert "1 (C2 of LIG 5 in chain B)" in "".join(preview(call, 1).lines)
-    with pytest.raises(GHMCError, match="Chains: B, A"):
+    with pytest.raises(GHMCError, match="Chain names: B, A"):
         job(tmp_path, 'structure = "m.cif"\nsystem = "s.xml"', tail.replace("chain A", "chain C"))
 
 
@@ -117,3 +117,11 @@ def test_a_run_of_the_first_release_keeps_its_atoms(tmp_path):
     assert job(tmp_path, keys, oxygens).coordinate[0].points == ((5,), (8,))
     with pytest.warns(GHMCWarning, match="keeps the atoms that it was begun with"):
         assert job(tmp_path, keys, oxygens, run).coordinate[0].points == ((53,), (56,))
+
+
+def test_molecules_that_share_a_residue_number_stay_apart_with_a_serialised_system(tmp_path):
+    system = job(tmp_path, solvated.gromacs(tmp_path)).system
+    (tmp_path / "s.xml").write_text(openmm.XmlSerializer.serialize(system))
+    (tmp_path / "m.gro").write_text((tmp_path / "m.gro").read_text().replace("   20SOL", "   19SOL"))
+    call = job(tmp_path, 'structure = "m.gro"\nsystem = "s.xml"', VACUUM.replace("[0, 3]", '["resid 2", "resid 3"]'))
+    assert list(call.coordinate[0].points) == [(2, 3, 4), (5, 6, 7)]
