@@ -11,7 +11,7 @@ from ..model.topology import describe, rebuild, to_mdtraj
 from .naming import names_in_topology
 from .order import misordered
 from .selections import Selector
-from .structures import kind_of, locate, read_structure, read_xml, reading, real_box
+from .structures import kind_of, locate, read_frames_of, read_xml, reading, real_box
 
 _TRAJECTORIES = (".dcd", ".xtc", ".trr", ".nc", ".netcdf", ".h5")
 
@@ -35,11 +35,8 @@ def _read(path: Path, selector: Selector) -> Any:
         with reading(path):
             topology = to_mdtraj(rebuild(describe(selector.topology, selector.count)))
             return mdtraj.load(str(path), **{} if kind_of(path) == ".h5" else {"top": topology})
-    structure = read_structure(path)
-    names = structure.names if structure.names and len(structure.names.atoms) == selector.count else None
+    frames = read_frames_of(path)
+    names = frames[0].names if frames[0].names and len(frames[0].names.atoms) == selector.count else None
     if selector.topology and names and (problem := misordered(path, names, names_in_topology(selector.topology))):
         raise GHMCError(problem)
-    return [
-        replace(structure, positions=model, box=real_box(structure.box), topology=None)
-        for model in structure.models or [structure.positions]
-    ]
+    return [replace(frame, box=real_box(frame.box), topology=None) for frame in frames]

@@ -8,7 +8,7 @@ import tempfile
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +101,20 @@ def read_structure(path: Path) -> Structure:
         f"{path} is not a known kind of structure. Name the file with the positions: .pdb, .cif, .gro, .inpcrd, .rst7, "
         ".crd or .coor."
     )
+
+
+def read_frames_of(path: Path) -> list[Structure]:
+    """Every frame of a .gro file with its own box, or every model of another structure file."""
+    if kind_of(path) != ".gro":
+        structure = read_structure(path)
+        return [replace(structure, positions=model) for model in structure.models or [structure.positions]]
+    lines, frames = read_text(path, lenient=True).rstrip().split("\n"), []
+    with reading(path), clean_copy(path) as copy:
+        size = int(lines[1]) + 3
+        for first in range(0, len(lines), size):
+            Path(copy).write_text("\n".join(lines[first : first + size]), encoding="ascii", errors="replace")
+            frames.append(_read_gro(Path(copy)))
+    return frames
 
 
 def _read_gro(copy: Path) -> Structure:

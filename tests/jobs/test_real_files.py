@@ -18,6 +18,7 @@ from openmm import app, unit
 
 from omm_ghmc import GHMCError, GHMCWarning, load_profile, load_trajectory
 from omm_ghmc.campaign.integration import integrate
+from omm_ghmc.campaign.starts import read_starts
 from omm_ghmc.jobs.creation import switch_forces
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
@@ -124,6 +125,18 @@ def test_a_gro_file_of_any_precision(tmp_path, decimals):
         lines[i] = lines[i][:20] + "".join(f"{value:{decimals + 5}.{decimals}f}" for value in [*place, 1, 2, 3])
     (tmp_path / "m.gro").write_text("\n".join(lines))
     assert np.array(job(tmp_path, keys, VACUUM).positions._value) == pytest.approx(x, abs=1e-12)
+
+
+def test_every_frame_of_a_gro_file_is_a_start_with_its_own_box(tmp_path):
+    keys, text = solvated.gromacs(tmp_path), (tmp_path / "m.gro").read_text()
+    later = text.replace("NA    1   0.098", "NA    1   0.100").replace(" 1.3 1.3 1.3", " 1.31 1.31 1.31")
+    (tmp_path / "pull.gro").write_text(text + later + "\n")
+    tail = solvated.TAIL.replace("seed = 1", 'starts = ["pull.gro"]')
+    starts = read_starts(job(tmp_path, keys, tail).starts, 188)
+    assert [(x[0, 0], box[0, 0]) for x, box in starts] == [(0.098, 1.3), (0.1, 1.31)]
+    (tmp_path / "pull.gro").write_text(text + later[:500])
+    with pytest.raises(GHMCError, match="pull.gro"):
+        job(tmp_path, keys, tail)
 
 
 def test_namd_files_and_box_angles(tmp_path):
