@@ -49,8 +49,7 @@ def strain_notes(driver: Driver) -> list[str]:
     model, held = driver.model, driver.coordinates.coordinates
     strains = strained_bonds(model, driver.sampler.positions, model.particles.box, driver.settings.kt, held)
     return [
-        f"The starting structure does not fit the System. In it, {strain.describe(model)}. Check that it lists the "
-        "atoms in the System's order, or minimise it first."
+        f"The starting structure does not fit the System. In it, {strain.describe(model)}"
         for strain in itertools.islice(strains, 1)
     ]
 

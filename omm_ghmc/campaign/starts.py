@@ -67,10 +67,7 @@ class Starts:
         for number, (positions, box) in enumerate(self._starts, 1):
             model.particles.box[:] = box
             for strain in strained_bonds(model, positions, box, driver.settings.kt, driver.coordinates.coordinates):
-                raise GHMCError(
-                    f"In start {number} of {len(starts)}, {strain.describe(model)}. Check that it lists the atoms in "
-                    "the System's order, or minimise it first."
-                )
+                raise GHMCError(f"In start {number} of {len(starts)}, {strain.describe(model)}")
             model.molecules.make_whole(positions, model.particles.box)
             values.append(driver.coordinates.values(positions)[: len(axes)])
         model.particles.box[:], self.values = own, np.array(values)

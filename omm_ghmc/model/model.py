@@ -28,6 +28,14 @@ def as_pairs(pairs: Iterable[Any]) -> Integers:
     return np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
 
 
+def image_shifts(gaps: Array, box: Array) -> Array:
+    """What takes each gap to its nearest image, by OpenMM's rule."""
+    shifts = np.zeros_like(gaps)
+    for axis in (2, 1, 0):
+        shifts -= np.round((gaps + shifts)[:, axis] / box[axis, axis])[:, None] * box[axis]
+    return shifts
+
+
 class Molecules:
     """The connected parts of a bond graph, and how to make them whole in a periodic box."""
 
@@ -44,9 +52,7 @@ class Molecules:
         """Move atoms by box vectors, in place, so that each is next to the atom that it is bonded to."""
         if not box.any():
             return
-        gaps, shifts = positions - positions[self._parents], np.zeros_like(positions)
-        for axis in (2, 1, 0):
-            shifts -= np.round((gaps + shifts)[:, axis] / box[axis, axis])[:, None] * box[axis]
+        shifts = image_shifts(positions - positions[self._parents], box)
         if shifts.any():
             ancestors = self._parents
             while not np.array_equal(ancestors, ancestors[ancestors]):

@@ -10,7 +10,7 @@ from ..coordinates.base import Coordinate
 from ..coordinates.geometric import Expression
 from ..manifold.manifold import Integers
 from ..units import Array
-from .model import Model
+from .model import Model, image_shifts
 
 _ROUGH = 0.05  # nm; a roughly built structure is off by less
 
@@ -22,7 +22,11 @@ class Strain:
     proper: float
 
     def describe(self, model: Model) -> str:
-        return f"the bond between {model.name(*self.atoms)} is {self.found:.3g} nm long, not {self.proper:.3g}"
+        """The end of a sentence about a structure, and the remedy."""
+        return (
+            f"the bond between {model.name(*self.atoms)} is {self.found:.3g} nm long, not {self.proper:.3g}. Check "
+            "that it lists the atoms in the System's order, or minimise it first."
+        )
 
 
 def pulled_apart(pairs: Integers, coordinates: Iterable[Coordinate]) -> NDArray[np.bool_]:
@@ -42,8 +46,8 @@ def strained_bonds(
     pairs, proper = np.vstack([model.bonds, springs]), np.append(model.lengths, rest)
     slack = np.append(model.lengths / 3, model.breaking_lengths(kt) - rest).clip(_ROUGH)
     gaps = positions[pairs[:, 0]] - positions[pairs[:, 1]]
-    for axis in (2, 1, 0) if model.periodic else ():
-        gaps -= np.round(gaps[:, axis] / box[axis, axis])[:, None] * box[axis]
+    if model.periodic:
+        gaps += image_shifts(gaps, box)
     found = np.linalg.norm(gaps, axis=1)
     excess = np.where(pulled_apart(pairs, held), 0, np.abs(found - proper) / slack)
     for k in np.argsort(-excess)[: np.count_nonzero(excess > 1)]:
