@@ -4,7 +4,11 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_RECORD: ContextVar[list[str]] = ContextVar("record")
 
 
 class GHMCError(Exception):
@@ -24,7 +28,19 @@ def warn(message: str, kind: type[GHMCWarning] = GHMCWarning) -> None:
     package, level, frame = os.path.dirname(__file__), 2, sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
+    _RECORD.get([]).append(message)
     warnings.warn(message, kind, stacklevel=level)
+
+
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """The messages of the warnings that are issued meanwhile."""
+    messages: list[str] = []
+    token = _RECORD.set(messages)
+    try:
+        yield messages
+    finally:
+        _RECORD.reset(token)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

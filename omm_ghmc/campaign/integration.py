@@ -1,6 +1,7 @@
 """thermodynamic_integration and slow_growth."""
 
 import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -46,16 +47,19 @@ def _announced(call: CampaignCall, results: Results) -> Profile:
     return results.profile if call.window is not None else results.profile._warn(results.manifest.notes)
 
 
-def integrate(call: CampaignCall) -> Results:
+def integrate(call: CampaignCall, issued: Sequence[str] = ()) -> Results:
+    """`issued` are warnings about the inputs that the user has had already. The run keeps them with its own."""
     workers, window = call.worker_count(), call.window
     with ExitStack() as stack:
         directory = RunDirectory(call.output or stack.enter_context(tempfile.TemporaryDirectory()))
         request = make_request(call, directory)
+        request.manifest.notes += dict.fromkeys(issued)
         directory.prepare()
         stack.enter_context(directory.lock("this-run" if window is None else f"array-task-{window}"))
         manifest, numbers = _open(directory, request)
         for note in manifest.notes:
-            warn(note)
+            if note not in issued:
+                warn(note)
         numbers = numbers if window is None else [numbers[window]]
         workers = usable_workers(min(workers, len(numbers)), request.inputs, manifest.options.platform)
         plan = _plan(directory.inputs, request, manifest, shares_machine=call.executor is not None or workers > 1)
@@ -84,9 +88,8 @@ def _open(directory: RunDirectory, request: Request) -> tuple[Manifest, list[int
                 manifest.options = manifest.options.but(engine="driver")
             check_same_run(directory, manifest, request)
             _extend(manifest, request.manifest)
-            known = [
-                note.partition(". ")[0] for note in manifest.notes
-            ]  # another release may word the remedy otherwise
+            # Another release may word the remedy otherwise.
+            known = [note.partition(". ")[0] for note in manifest.notes]
             manifest.notes += [note for note in request.manifest.notes if note.partition(". ")[0] not in known]
         else:
             directory.write_inputs(request.inputs, request.model.periodic)

@@ -17,7 +17,7 @@ from ..campaign.call import CampaignCall
 from ..campaign.executors import dask_executor
 from ..campaign.integration import integrate
 from ..campaign.progress import duration
-from ..errors import GHMCError, GHMCWarning
+from ..errors import GHMCError, GHMCWarning, recorded
 from ..files.storage import make_folder
 from ..free_energy.showing import Shown
 from ..jobs.job import load_job
@@ -62,12 +62,13 @@ def run(
 ) -> None:
     """Run a job, or resume or extend it."""
     directory = output or Path(f"{job_file.stem}-run")
-    job = load_job(job_file, RunDirectory(directory))
+    with recorded() as issued:
+        job = load_job(job_file, RunDirectory(directory))
     if workers is None and not (scheduler or gpu):
         workers = _default_workers(job)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor:
         job = job.with_keywords(steps=steps, seed=seed, output=directory, progress=True)
-        results = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window))
+        results = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window), issued)
     if window is None:
         summary(results, directory)
     else:
