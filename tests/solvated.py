@@ -5,6 +5,7 @@ from formats import prmtop_text
 
 SIDE, WATERS = 1.3, 62
 SHAPE = np.array([[0, 0, 0], [0.075695, 0.058588, 0], [-0.075695, 0.058588, 0], [0, 0.0125, 0]])
+LONE_PAIRS = np.array([[0, -0.040415, 0.057154], [0, -0.040415, -0.057154]])
 LATTICE = SIDE / 4 * (np.indices((4, 4, 4)).reshape(3, -1).T + 0.3)
 TAIL = """
 nonbonded_cutoff = "0.6 nm"
@@ -22,7 +23,8 @@ values = ["0.32 nm", "0.34 nm"]
 
 
 def positions(sites):
-    return np.vstack([LATTICE[:2], (LATTICE[2:, None] + SHAPE[:sites]).reshape(-1, 3)])
+    shape = np.vstack([SHAPE[:3], LONE_PAIRS]) if sites == 5 else SHAPE[:sites]
+    return np.vstack([LATTICE[:2], (LATTICE[2:, None] + shape).reshape(-1, 3)])
 
 
 def labels(water, names):
@@ -39,38 +41,45 @@ def pdb(rows, x, segments=("", ""), cell=True):
     return "\n".join([*lines, "END", ""])
 
 
-def amber(folder):
-    """TIP4P-Ew, whose extra point is bonded to the oxygen, with a PDB file for the positions."""
-    count, rows = 2 + 4 * WATERS, labels("WAT", ["O", "H1", "H2", "EPW"])
-    oxygens = range(6, 3 * count, 12)
-    sigma, epsilon = np.array([2.44, 4.48, 3.164, 0]), np.array([0.087, 0.036, 0.163, 0])
+def amber(folder, sites=4, water="WAT"):
+    """TIP4P-Ew or TIP5P, whose extra points are bonded to the oxygen, with a PDB file for the positions."""
+    points, charge, reach, size, depth = {
+        4: (["EPW"], 0.52422, 0.125, 3.164, 0.163),
+        5: (["EP1", "EP2"], 0.241, 0.7, 3.12, 0.16),
+    }[sites]
+    count, extra, rows = 2 + sites * WATERS, sites - 3, labels(water, ["O", "H1", "H2", *points])
+    oxygens = range(6, 3 * count, 3 * sites)
+    sigma, epsilon = np.array([2.44, 4.48, size, 0]), np.array([0.087, 0.036, depth, 0])
     pairs = [(i, j) for i in range(4) for j in range(i + 1)]
     coefficient = {
         n: [4 * float(np.sqrt(epsilon[i] * epsilon[j]) * ((sigma[i] + sigma[j]) / 2) ** n) for i, j in pairs]
         for n in (6, 12)
     }
-    excluded = [0, 0] + [a for o in range(3, count, 4) for a in (o + 1, o + 2, o + 3, o + 2, o + 3, o + 3, 0)]
+    excluded = [0, 0] + [
+        a for o in range(3, count, sites) for k in range(sites) for a in range(o + k + 1, o + sites) or [0]
+    ]
+    bonds = extra * WATERS
     sections = {
-        "POINTERS": [count, 4, 3 * WATERS, WATERS, *[0] * 6, len(excluded), 2 + WATERS, WATERS, 0, 0, 3, 0, 0, 4]
+        "POINTERS": [count, 4, 3 * WATERS, bonds, *[0] * 6, len(excluded), 2 + WATERS, bonds, 0, 0, 3, 0, 0, 4]
         + [0] * 8
-        + [1, 4, 0, WATERS],
+        + [1, sites, 0, bonds],
         "ATOM_NAME": [row[2] for row in rows],
-        "CHARGE": [18.2223 * q for q in [1, -1] + [0, 0.52422, 0.52422, -1.04844] * WATERS],
-        "ATOMIC_NUMBER": [11, 17] + [8, 1, 1, 0] * WATERS,
-        "MASS": [22.99, 35.45] + [16.0, 1.008, 1.008, 0.0] * WATERS,
-        "ATOM_TYPE_INDEX": [1, 2] + [3, 4, 4, 4] * WATERS,
-        "NUMBER_EXCLUDED_ATOMS": [1, 1] + [3, 2, 1, 1] * WATERS,
+        "CHARGE": [18.2223 * q for q in [1, -1] + [0, charge, charge, *[-2 * charge / extra] * extra] * WATERS],
+        "ATOMIC_NUMBER": [11, 17] + [8, 1, 1, *[0] * extra] * WATERS,
+        "MASS": [22.99, 35.45] + [16.0, 1.008, 1.008, *[0.0] * extra] * WATERS,
+        "ATOM_TYPE_INDEX": [1, 2] + [3, 4, 4, *[4] * extra] * WATERS,
+        "NUMBER_EXCLUDED_ATOMS": [1, 1] + [*range(sites - 1, 0, -1), 1] * WATERS,
         "NONBONDED_PARM_INDEX": [1 + pairs.index((max(i, j), min(i, j))) for i in range(4) for j in range(4)],
-        "RESIDUE_LABEL": ["NA", "CL"] + ["WAT"] * WATERS,
-        "RESIDUE_POINTER": [1, 2, *range(3, count, 4)],
+        "RESIDUE_LABEL": ["NA", "CL"] + [water] * WATERS,
+        "RESIDUE_POINTER": [1, 2, *range(3, count, sites)],
         "BOND_FORCE_CONSTANT": [553.0] * 3,
-        "BOND_EQUIL_VALUE": [0.9572, 1.5139, 0.125],
+        "BOND_EQUIL_VALUE": [0.9572, 1.5139, reach],
         "LENNARD_JONES_ACOEF": coefficient[12],
         "LENNARD_JONES_BCOEF": coefficient[6],
         "BONDS_INC_HYDROGEN": [n for o in oxygens for n in (o, o + 3, 1, o, o + 6, 1, o + 3, o + 6, 2)],
-        "BONDS_WITHOUT_HYDROGEN": [n for o in oxygens for n in (o, o + 9, 3)],
+        "BONDS_WITHOUT_HYDROGEN": [n for o in oxygens for k in range(3, sites) for n in (o, o + 3 * k, 3)],
         "EXCLUDED_ATOMS_LIST": excluded,
-        "AMBER_ATOM_TYPE": ["Na+", "Cl-"] + ["OW", "HW", "HW", "EP"] * WATERS,
+        "AMBER_ATOM_TYPE": ["Na+", "Cl-"] + ["OW", "HW", "HW", *["EP"] * extra] * WATERS,
         "BOX_DIMENSIONS": [90.0, *[10 * SIDE] * 3],
     }
     for name in ("ANGLE", "DIHEDRAL"):
@@ -78,7 +87,7 @@ def amber(folder):
         sections |= dict.fromkeys(lists, [])
     rest = ["ANGLE_EQUIL_VALUE", "DIHEDRAL_PERIODICITY", "DIHEDRAL_PHASE", "HBOND_ACOEF", "HBOND_BCOEF"]
     (folder / "m.prmtop").write_text(prmtop_text(sections | dict.fromkeys(rest, [])))
-    (folder / "m.pdb").write_text(pdb(rows, positions(4)))
+    (folder / "m.pdb").write_text(pdb(rows, positions(sites)))
     return 'structure = "m.pdb"\ntopology = "m.prmtop"'
 
 

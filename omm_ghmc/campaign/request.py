@@ -28,6 +28,7 @@ from ..model.model import Model
 from ..model.options import Held
 from ..model.platforms import GPU_PLATFORMS, choose_platform
 from ..model.pressure import volume_modes
+from ..model.sites import site_notes
 from ..model.states import box_of
 from ..model.topology import describe
 from ..model.transport import pack_system
@@ -261,7 +262,7 @@ class Request:
             start_values=start_values,
             atoms=len(self.model.masses),
             box=self.model.particles.box.tolist(),
-            notes=self._strain + notes + [BIASED] * (settings.scheme == "unadjusted"),
+            notes=self._strain + site_notes(self.model) + notes + [BIASED] * (settings.scheme == "unadjusted"),
             versions={name: metadata.version(name) for name in ("omm_ghmc", "numpy")} | {"openmm": openmm.__version__},
             windows=[],
             extras=self.extras.definitions() | ({"starts": self.starts.digest} if self.starts else {}),

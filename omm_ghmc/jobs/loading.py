@@ -15,6 +15,7 @@ from ..errors import GHMCError, choice, warn
 from ..files.text import read_text
 from ..manifold.manifold import components
 from ..model.model import Model, as_pairs
+from ..model.sites import describe_stranded, stranded_points
 from ..model.states import box_of
 from ..model.strain import strained_bonds
 from .creation import METHODS, PERIODIC_METHODS, create_system
@@ -70,9 +71,10 @@ def load_system(section: SystemSection, folder: Path, temperature: Any) -> Loade
         with reading("the files under [system]", SERIALISED_ROUTE * (kind in GROMACS) + _ALL_FILES * (kind in CHARMM)):
             topology, create, first = _source(section, folder, structure, box, spellings)
             method, doubt = _method(section, folder, structure, topology)
-            loaded = Loaded(
-                topology, create_system(create, first, section, method, temperature), start, spellings, doubt
-            )
+            system = create_system(create, first, section, method, temperature)
+        if points := stranded_points(topology, system):
+            doubt = describe_stranded(Model(topology, system), points)
+        loaded = Loaded(topology, system, start, spellings, doubt)
     count = loaded.system.getNumParticles()
     if structure.positions is not None and len(structure.positions) != count:
         raise GHMCError(

@@ -19,6 +19,7 @@ from ..model.model import Model
 from ..model.options import Bounds, Held
 from ..model.platforms import choose_platform, opening, with_threads
 from ..model.pressure import volume_modes
+from ..model.sites import site_notes
 from ..model.states import PREFIX, adopt_state, read_state
 from ..model.torsions import Torsions
 from ..options.calls import method_takes
@@ -45,6 +46,8 @@ class GHMCSimulation(app.Simulation):
     def __init__(self, call: SimulationCall) -> None:
         model, held = Model(call.topology, call.system), call.constraints or Held()
         check_system(model)
+        for message in site_notes(model):
+            warn(message)
         self._call, self._model, self._held = call, model, held
         settings = automatic_settings(model, call.settings_for(len(model.masses)))
         self._variant = call.variant(model)
