@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from ..errors import GHMCError, warn
 from ..manifold.manifold import components
+from ..model.sites import EXTRA_POINT
 from ..model.states import box_of
 from ..model.torsions import rotatable
 from ..units import Array
@@ -24,6 +25,7 @@ _CHARMM_GUI = ("openmm/step*_input.psf", "step*_input.psf", "*/openmm/step*_inpu
 _OF_CREATION = ('constraints = "HBonds"            # None, HBonds, AllBonds or HAngles', '# hydrogen_mass = "3 amu"')
 _TO_HYDROGEN, _TO_HEAVY_ATOM = 0.115, 0.19  # nm; the longest bonds
 _SHORTEST_CUTOFF, _FEWEST_OF_A_LIQUID = 0.8, 20  # nm; residues
+_LIGHT = re.compile(rf"\d*H.*|M\d?|{EXTRA_POINT.pattern}")
 _NEARBY = 2000  # atoms that are searched for a torsion
 
 
@@ -144,11 +146,11 @@ def first_coordinate(structure: Structure, box: Array | None) -> str:
     tight = tree.query_pairs(_TO_HYDROGEN, output_type="ndarray")
     light = np.zeros(len(near), bool)
     if structure.names:
-        light[:] = [name.lstrip("0123456789").startswith("H") for name in structure.names.atoms[:_NEARBY]]
+        light[:] = [bool(_LIGHT.fullmatch(name)) for name in structure.names.atoms[:_NEARBY]]
     else:  # of two atoms that close, the hydrogen is the later one
         light[tight.max(axis=1, initial=0)] = True
     bonds = tree.query_pairs(_TO_HEAVY_ATOM, output_type="ndarray")
-    bonds = np.vstack([bonds[~light[bonds].any(axis=1)], tight[light[tight].any(axis=1)]])
+    bonds = np.vstack([bonds[~light[bonds].any(axis=1)], tight[light[tight].sum(axis=1) == 1]])
     for name, torsions in (("phi", _backbone_torsions(structure)), ("torsion", rotatable(bonds, light, near))):
         for atoms in torsions:
             return _DIHEDRAL.format(name, list(atoms))

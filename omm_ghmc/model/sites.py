@@ -8,7 +8,7 @@ from openmm import app
 from .model import Model
 
 _OXYGEN, _HYDROGEN = (9, 19), (0.9, 4.1)  # amu, with room for repartitioning
-_EXTRA_POINT = re.compile(r"(EP|LP|MW).*|OM")  # OpenMM gives those of a .psf an element
+EXTRA_POINT = re.compile(r"(EP|LP|MW).*|OM")  # OpenMM gives those of a .psf an element
 
 
 def inverted_lone_pairs(system: openmm.System) -> dict[int, openmm.OutOfPlaneSite]:
@@ -33,7 +33,7 @@ def stranded_points(topology: app.Topology, system: openmm.System) -> list[int]:
     return [
         point.index
         for point in topology.atoms()
-        if (point.element is None or _EXTRA_POINT.fullmatch(point.name))
+        if (point.element is None or EXTRA_POINT.fullmatch(point.name))
         and not (moves(point) or system.isVirtualSite(point.index))
         and any(atom.element is not None and moves(atom) for atom in point.residue.atoms())
     ]

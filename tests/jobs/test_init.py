@@ -1,6 +1,7 @@
 """What init guesses and check estimates."""
 
 import formats
+import numpy as np
 import pytest
 import solvated
 from jobfiles import ALANINE, energy, job
@@ -82,3 +83,12 @@ def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, m
 
 def test_the_version_is_shown():
     assert run_command("--version").stdout.startswith("omm-ghmc 0.")
+
+
+def test_init_sees_no_torsion_across_five_site_waters(tmp_path):
+    """A row of waters, each with a lone pair near the next one's."""
+    rows = solvated.labels("HOH", ["O", "H1", "H2", "EP1", "EP2"])[2:22]
+    positions = solvated.positions(5)[2:7] + np.array([0.02, 0.03, 0.27]) * np.arange(4)[:, None, None]
+    (tmp_path / "m.pdb").write_text(solvated.pdb(rows, positions.reshape(-1, 3), cell=False))
+    write_template(tmp_path / "m.pdb", tmp_path / "job.toml")
+    assert "\ndistance = [0, 5]" in (tmp_path / "job.toml").read_text()
