@@ -60,11 +60,26 @@ def create_system(
         if not unused:
             raise
         raise _unknown(keys.get(unused[1], keys.get(_SALT, unused[1])), parameters) from None
+    _drop_constant_torsions(system, of_charmm=bool(first) and isinstance(first[0], app.CharmmParameterSet))
     if section.force_switch:
         if section.switch_distance is None or method == "LJPME":
             raise GHMCError('force_switch needs switch_distance, such as "1 nm", and a method other than LJPME.')
         switch_forces(system)
     return system
+
+
+def _drop_constant_torsions(system: openmm.System, of_charmm: bool) -> None:
+    """A term of periodicity 0 exerts no force, but no Context accepts it. CHARMM's files may mean a harmonic one."""
+    for force in (force for force in system.getForces() if isinstance(force, openmm.PeriodicTorsionForce)):
+        for k in range(force.getNumTorsions()):
+            *atoms, periodicity, phase, height = force.getTorsionParameters(k)
+            if periodicity == 0 and of_charmm and height._value:
+                raise GHMCError(
+                    f"The dihedral of atoms {atoms} has multiplicity 0, which OpenMM's reader cannot build. If it is "
+                    "meant to be harmonic, list it as an improper. If it is a constant, set its force constant to 0."
+                )
+            if periodicity == 0:
+                force.setTorsionParameters(k, *atoms, 1, phase, 0)
 
 
 def _argument(key: str, parameters: Any) -> str:

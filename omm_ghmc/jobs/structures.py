@@ -73,9 +73,19 @@ def clean_copy(path: Path) -> Iterator[str]:
         yield str(copy)
 
 
+@contextmanager
+def _explaining_models(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if " for model " not in str(error):
+            raise
+        raise GHMCError(f"The models of {path} hold different atoms ({error}). Save the one you want alone.") from None
+
+
 def read_structure(path: Path) -> Structure:
     kind, text = kind_of(path), read_text(path, lenient=True)
-    with reading(path):
+    with reading(path), _explaining_models(path):
         if kind == ".coor" and (positions := _namd_positions(path.read_bytes())) is not None:
             return Structure(positions)
         if kind in (".pdb", ".ent", ".coor", ".cif", ".mmcif", ".pdbx"):

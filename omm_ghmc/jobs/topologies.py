@@ -10,6 +10,7 @@ from openmm import app
 
 from ..errors import GHMCError, warn
 from ..files.text import read_text
+from ..model.checks import REFUSED_FORCES
 from .naming import Names, names_in_prmtop, names_in_psf, names_in_top
 from .schema import SystemSection
 from .structures import clean_copy, kind_of, locate, reading, write_clean
@@ -40,6 +41,8 @@ def read_topology(section: SystemSection, folder: Path, box: Any) -> tuple[Any, 
                 file = _read_gromacs(section, folder, path, Path(copy), box)
             return file, [], names_in_top(file)
         if kind_of(path) in CHARMM:
+            if "DRUDE" in text.lstrip().partition("\n")[0].split():
+                raise GHMCError(f"{path.name} is for the Drude force field. {REFUSED_FORCES['Drude']}")
             parameters = _charmm_parameters([locate(folder, name) for name in section.forcefield])
             return app.CharmmPsfFile(copy, periodicBoxVectors=box), [parameters], names_in_psf(text)
     raise GHMCError(f"{path} is not a known kind of topology. Use .prmtop, .parm7, .top or .psf.")

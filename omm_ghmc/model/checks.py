@@ -17,7 +17,7 @@ from ..units import Array
 from .model import Model
 from .pressure import barostat_of
 
-_REFUSED_FORCES = {
+REFUSED_FORCES = {
     "AndersenThermostat": "GHMC has its own thermostat. Remove this one and set friction.",
     "Drude": "Drude particles need a second, cold thermostat, which GHMC does not have. Use a fixed-charge model.",
 }
@@ -25,7 +25,7 @@ _REFUSED_FORCES = {
 
 def check_system(model: Model) -> None:
     for force in model.system.getForces():
-        for word, reason in _REFUSED_FORCES.items():
+        for word, reason in REFUSED_FORCES.items():
             if word in type(force).__name__:
                 raise GHMCError(f"The System has a {type(force).__name__}. {reason}")
     for k in np.flatnonzero(~model.masses[model.bonds].all(axis=1))[:1]:
@@ -40,7 +40,7 @@ def check_context(context: openmm.Context, barostat: bool = False) -> None:
     """A force that was added after check_system shows in the Context's parameters, once it has taken effect."""
     for name in context.getParameters():
         if name.startswith("AndersenTemperature"):
-            raise GHMCError(f"The Context has gained an AndersenThermostat. {_REFUSED_FORCES['AndersenThermostat']}")
+            raise GHMCError(f"The Context has gained an AndersenThermostat. {REFUSED_FORCES['AndersenThermostat']}")
         if name.startswith("MonteCarloPressure") and not barostat and barostat_of(context.getSystem()):
             raise GHMCError(
                 "The Context has gained a barostat, but this run was set up without one, as for constant volume. "
