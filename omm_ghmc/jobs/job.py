@@ -16,8 +16,8 @@ from ..coordinates.geometric import Angle, Dihedral, Displacement, Distance, Exp
 from ..coordinates.restraint import Restraint
 from ..errors import GHMCError, warn
 from ..free_energy.grid import check_window_count
-from ..model.sites import inverted_lone_pairs
 from ..runs.directory import RunDirectory
+from .findings import Findings
 from .frames import read_frames
 from .loading import Loaded, load_system
 from .quantities import parse_quantity
@@ -42,18 +42,15 @@ def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
     check_window_count(
         int(np.prod([float(section.windows.count or 1) for section in file.coordinate if section.windows]))
     )
-    loaded, stored = (
-        load_system(file.system, folder, file.sampling.temperature),
-        run and run.exists and run.read_manifest(),
-    )
+    stored = run.read_manifest() if run and run.exists else None
+    findings = Findings(corrects=not stored or stored.options.conventions > 1)
+    loaded = load_system(file.system, folder, file.sampling.temperature, findings)
     if loaded.doubt and not stored:
         raise GHMCError(loaded.doubt)
     groups = read_index(locate(folder, file.system.index)) if file.system.index else {}
     selector = Selector(loaded.topology, loaded.masses, loaded.spellings, groups)
     if stored and stored.options.conventions == 1:
         selector = _as_stored(file, folder, loaded, selector, stored.coordinates)
-    elif file.system.topology:
-        _correct_lone_pairs(loaded.system)
     if file.system.frozen is not None:
         _freeze(loaded.system, atom_indices(selector.point(file.system.frozen), "frozen"))
     coordinates = [_coordinate(section, selector, folder) for section in file.coordinate]
@@ -125,16 +122,6 @@ def _as_stored(file: JobFile, folder: Path, loaded: Loaded, selector: Selector, 
             "job in a new folder."
         )
     return earlier
-
-
-def _correct_lone_pairs(system: openmm.System) -> None:
-    if sites := inverted_lone_pairs(system):
-        warn(
-            "OpenMM's reader puts the lone pairs of five-site water on the side of its hydrogens. The job puts them "
-            "where TIP5P has them, so its energy is that of tip5p.xml, and not that of a plain script with these files."
-        )
-    for i, site in sites.items():
-        system.setVirtualSite(i, site)
 
 
 def _freeze(system: openmm.System, atoms: tuple[int, ...]) -> None:

@@ -15,10 +15,12 @@ from ..errors import GHMCError, choice, warn
 from ..files.text import read_text
 from ..manifold.manifold import components
 from ..model.model import Model, as_pairs
-from ..model.sites import describe_stranded, stranded_points
+from ..model.sites import describe_stranded, inverted_lone_pairs, stranded_points
 from ..model.states import box_of
 from ..model.strain import strained_bonds
 from .creation import METHODS, PERIODIC_METHODS, create_system
+from .findings import SERIALISED_ROUTE, Findings
+from .gromacs import TopFile
 from .naming import Names, topology_from
 from .order import misordered
 from .schema import SystemSection
@@ -34,7 +36,7 @@ from .structures import (
     reading,
     real_box,
 )
-from .topologies import CHARMM, GROMACS, SERIALISED_ROUTE, read_topology
+from .topologies import CHARMM, GROMACS, read_topology
 
 _OPENMM_DATA = Path(app.__file__).parent / "data"
 _IMPLICIT_SOLVENT = re.compile(r'<GBSAOBCForce|<CustomGBForce|customgbforces|<Include file="(implicit/|\w+_obc\.xml)')
@@ -58,7 +60,7 @@ class Loaded:
         return [self.system.getParticleMass(i)._value for i in range(self.system.getNumParticles())]
 
 
-def load_system(section: SystemSection, folder: Path, temperature: Any) -> Loaded:
+def load_system(section: SystemSection, folder: Path, temperature: Any, findings: Findings) -> Loaded:
     if not (section.structure or section.state):
         raise GHMCError("[system] needs a structure or a state to start from.")
     structure = read_structure(locate(folder, section.structure)) if section.structure else Structure(None)
@@ -69,9 +71,10 @@ def load_system(section: SystemSection, folder: Path, temperature: Any) -> Loade
     else:
         kind = kind_of(Path(section.topology or ""))
         with reading("the files under [system]", SERIALISED_ROUTE * (kind in GROMACS) + _ALL_FILES * (kind in CHARMM)):
-            topology, create, first = _source(section, folder, structure, box, spellings)
+            topology, file, first = _source(section, folder, structure, box, spellings, findings)
             method, doubt = _method(section, folder, structure, topology)
-            system = create_system(create, first, section, method, temperature)
+            system = create_system(file.createSystem, first, section, method, temperature)
+        _review(file, system, findings)
         if points := stranded_points(topology, system):
             doubt = describe_stranded(Model(topology, system), points)
         loaded = Loaded(topology, system, start, spellings, doubt)
@@ -82,6 +85,15 @@ def load_system(section: SystemSection, folder: Path, temperature: Any) -> Loade
             "that belong together."
         )
     return replace(loaded, doubt=_wrong_order(section, structure, loaded, temperature) or loaded.doubt)
+
+
+def _review(file: Any, system: openmm.System, findings: Findings) -> None:
+    if isinstance(file, TopFile):
+        file.review(system)
+    elif isinstance(file, app.AmberPrmtopFile) and findings.corrects and (sites := inverted_lone_pairs(system)):
+        findings.correction("OpenMM's reader puts five-site water's lone pairs on its hydrogens' side", "tip5p.xml")
+        for i, site in sites.items():
+            system.setVirtualSite(i, site)
 
 
 def _wrong_order(section: SystemSection, structure: Structure, loaded: Loaded, temperature: Any) -> str | None:
@@ -149,12 +161,14 @@ def _serialised(section: SystemSection, folder: Path, structure: Structure, star
     return Loaded(topology, system, start, [names] if names else [])
 
 
-def _source(section: SystemSection, folder: Path, structure: Structure, box: Any, spellings: list[Names]) -> Any:
-    """The topology, the createSystem that goes with it, and its first arguments. Adds to `spellings`."""
+def _source(
+    section: SystemSection, folder: Path, structure: Structure, box: Any, spellings: list[Names], findings: Findings
+) -> Any:
+    """The topology, the object with its createSystem, and that method's first arguments. Adds to `spellings`."""
     if section.topology:
-        file, first, names = read_topology(section, folder, box)
+        file, first, names = read_topology(section, folder, box, findings)
         spellings.append(names)
-        return file.topology, file.createSystem, first
+        return file.topology, file, first
     if not section.forcefield or structure.topology is None:
         raise GHMCError("[system] needs a forcefield with a PDB or mmCIF structure, or a topology, or a system.")
     if section.implicit_solvent:
@@ -162,7 +176,7 @@ def _source(section: SystemSection, folder: Path, structure: Structure, box: Any
     located = [locate(folder, name) for name in section.forcefield]
     files = [str(path) if path.exists() else name for path, name in zip(located, section.forcefield, strict=True)]
     structure.topology.setPeriodicBoxVectors(box)
-    return structure.topology, app.ForceField(*files).createSystem, [structure.topology]
+    return structure.topology, app.ForceField(*files), [structure.topology]
 
 
 def _method(section: SystemSection, folder: Path, structure: Structure, topology: Any) -> tuple[str, str | None]:

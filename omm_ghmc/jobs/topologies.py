@@ -11,19 +11,17 @@ from openmm import app
 from ..errors import GHMCError, warn
 from ..files.text import read_text
 from ..model.checks import REFUSED_FORCES
+from .findings import SERIALISED_ROUTE, Findings
+from .gromacs import TopFile
 from .naming import Names, names_in_prmtop, names_in_psf, names_in_top
 from .schema import SystemSection
 from .structures import clean_copy, kind_of, locate, reading, write_clean
 
 AMBER, GROMACS, CHARMM = (".prmtop", ".parm7"), (".top",), (".psf",)
-SERIALISED_ROUTE = (
-    "If OpenMM's own reader cannot build this force field, build the System in a script (for Martini, with "
-    'martini_openmm), save it with XmlSerializer, and give system = "system.xml" in place of topology.'
-)
 _PARAMETER_FILE = r"[^\s'\"]+\.(?:rtf|prm|par|str|inp|top)"
 
 
-def read_topology(section: SystemSection, folder: Path, box: Any) -> tuple[Any, list[Any], Names]:
+def read_topology(section: SystemSection, folder: Path, box: Any, findings: Findings) -> tuple[Any, list[Any], Names]:
     """An object with a topology and createSystem, that method's first arguments, and the file's own names."""
     path = locate(folder, section.topology or "")
     text = read_text(path, lenient=True)
@@ -35,10 +33,12 @@ def read_topology(section: SystemSection, folder: Path, box: Any) -> tuple[Any, 
     with clean_copy(path) as copy:
         if amber:
             file = app.AmberPrmtopFile(copy, periodicBoxVectors=box)
+            if any(map(int, file._prmtop._raw_data.get("IPOL", ()))):
+                findings.fault(f"OpenMM's reader leaves out the polarisabilities of {path.name}.")
             return file, [], names_in_prmtop(file)
         if kind_of(path) in GROMACS:
             with reading(path, SERIALISED_ROUTE):
-                file = _read_gromacs(section, folder, path, Path(copy), box)
+                file = _read_gromacs(section, folder, path, Path(copy), box, findings)
             return file, [], names_in_top(file)
         if kind_of(path) in CHARMM:
             if "DRUDE" in text.lstrip().partition("\n")[0].split():
@@ -48,7 +48,9 @@ def read_topology(section: SystemSection, folder: Path, box: Any) -> tuple[Any, 
     raise GHMCError(f"{path} is not a known kind of topology. Use .prmtop, .parm7, .top or .psf.")
 
 
-def _read_gromacs(section: SystemSection, folder: Path, path: Path, copy: Path, box: Any) -> app.GromacsTopFile:
+def _read_gromacs(
+    section: SystemSection, folder: Path, path: Path, copy: Path, box: Any, findings: Findings
+) -> TopFile:
     shared = [locate(folder, section.include_directory)] if section.include_directory else []
     copies: dict[Path, Path] = {}
     _copy_includes(copy, path.parent, [path.parent, *shared], copies)
@@ -62,12 +64,10 @@ def _read_gromacs(section: SystemSection, folder: Path, path: Path, copy: Path, 
         given.items() if isinstance(given, dict) else (item.removeprefix("-D").partition("=")[::2] for item in given)
     )
     defines = {name: str(value) for name, value in pairs if value is not False}
-    if any(name.startswith("POSRES") for name in defines):
-        warn("OpenMM's reader leaves out [ position_restraints ], whatever is defined. Use [[restraint]] or frozen.")
     if "FLEXIBLE" in defines and section.rigid_water is None:
         warn("OpenMM's reader keeps water rigid, whatever is defined. For flexible water, add rigid_water = false.")
     try:
-        return app.GromacsTopFile(str(copy), box, includeDir=str(shared[0]) if shared else None, defines=defines)
+        return TopFile(findings, str(copy), box, includeDir=str(shared[0]) if shared else None, defines=defines)
     except ValueError as error:
         if "#include" not in str(error):
             raise

@@ -41,7 +41,7 @@ def five_site(folder):
 
 
 def test_five_site_water_from_a_prmtop_is_that_of_openmms_own_force_field(tmp_path):
-    with pytest.warns(GHMCWarning, match="puts them where TIP5P has them"):
+    with pytest.warns(GHMCWarning, match="that of tip5p.xml"):
         call = job(tmp_path, five_site(tmp_path))
     waters = app.PDBFile(io.StringIO(solvated.pdb(solvated.labels("HOH", ["O", "H1", "H2"]), solvated.positions(3))))
     modeller, field = app.Modeller(waters.topology, waters.positions), app.ForceField("tip5p.xml")
@@ -85,9 +85,9 @@ def test_a_run_of_the_first_release_keeps_its_lone_pairs_and_says_so(tmp_path):
 def test_what_reading_a_job_warned_of_stays_with_the_run(tmp_path):
     (tmp_path / "job.toml").write_text(f"[system]\n{five_site(tmp_path)}{solvated.TAIL}")
     result = run_command("run", "job.toml", "--workers", 1, cwd=tmp_path)
-    assert result.stderr.count("where TIP5P has them") == result.stdout.count("where TIP5P has them") == 1
-    assert "where TIP5P has them" in (tmp_path / "job-run/report.html").read_text()
-    assert sum("where TIP5P has them" in warning for warning in load_profile(tmp_path / "job-run").warnings) == 1
+    assert result.stderr.count("that of tip5p.xml") == result.stdout.count("that of tip5p.xml") == 1
+    assert "that of tip5p.xml" in (tmp_path / "job-run/report.html").read_text()
+    assert sum("that of tip5p.xml" in warning for warning in load_profile(tmp_path / "job-run").warnings) == 1
 
 
 def test_extra_points_that_would_stay_behind_are_refused_in_a_job_and_named_in_a_script(tmp_path):

@@ -48,3 +48,13 @@ def test_an_mmcif_whose_models_differ_gets_a_remedy(tmp_path):
     (tmp_path / "m.cif").write_text("\n".join(lines[:-6] + lines[-5:]))
     with pytest.raises(GHMCError, match="m.cif hold different atoms.*Save the one you want alone"):
         job(tmp_path, 'structure = "m.cif"\nforcefield = "amber14-all.xml"', VACUUM)
+
+
+def test_a_polarisable_prmtop_is_refused(tmp_path):
+    keys = formats.amber(tmp_path)
+    with (tmp_path / "m.prmtop").open("a") as file:
+        file.write("%FLAG IPOL\n%FORMAT(1I8)\n       0\n")
+    assert energy(job(tmp_path, keys, VACUUM)) == pytest.approx(formats.energy())
+    edit(tmp_path / "m.prmtop", "(1I8)\n       0", "(1I8)\n       1")
+    with pytest.raises(GHMCError, match="leaves out the polarisabilities of m.prmtop"):
+        job(tmp_path, keys, VACUUM)

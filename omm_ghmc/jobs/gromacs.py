@@ -1,0 +1,125 @@
+"""Where OpenMM's reader takes a GROMACS topology otherwise than GROMACS does, and says nothing."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import openmm
+from openmm import app
+
+from ..errors import warn
+from .findings import Findings
+from .pair_terms import Pair, PairTerms
+
+_READ_OR_IDLE = re.compile(
+    r"defaults|moleculetype|molecules|settles|exclusions|cmap|nonbond_params|(virtual_sites|dummies).*"
+    r"|(atom|bond|angle|dihedral|pair|constraint|cmap)(s|types)|(?i:system|implicit_\w+)"
+)
+_BETWEEN_MOLECULES = "intermolecular_interactions"
+
+
+class TopFile(app.GromacsTopFile):
+    """Notes the sections that the reader skips, and the molecules that its own define of FLEXIBLE would soften."""
+
+    def __init__(self, findings: Findings, *arguments: Any, **keywords: Any) -> None:
+        self._findings, self._joins_molecules = findings, False
+        self._skipped: dict[tuple[str, str], None] = {}  # section and molecule, in order
+        self._softened: set[str] = set()
+        super().__init__(*arguments, **keywords)
+        self._used = [name for name, count in self._molecules if count]
+        if scaled := dict(self._generated_pairs()):
+            findings.correction("With [ nonbond_params ], OpenMM's reader generates wrong 1-4 terms", "GROMACS")
+            self._pairTypes |= scaled if findings.corrects else {}
+
+    def _processLine(self, line: str, file: str) -> None:
+        super()._processLine(line, file)
+        words, section, molecule = line.partition(";")[0].split(), self._currentCategory, self._currentMoleculeType
+        self._joins_molecules |= section == _BETWEEN_MOLECULES
+        if words in (["#ifdef", "FLEXIBLE"], ["#ifndef", "FLEXIBLE"]):
+            own = self._defines.get("FLEXIBLE") is True and all(self._ifStack[:-1])
+            if own and molecule and molecule.atoms and not _is_water(molecule.atoms[0][3]):
+                self._softened.add(molecule.name)
+                self._ifStack[-1] ^= self._findings.corrects
+        elif words and words[0][0] not in "[#*" and all(self._ifStack) and not _READ_OR_IDLE.fullmatch(section):
+            self._skipped[section, molecule.name if molecule else ""] = None
+
+    def _generated_pairs(self) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
+        """Rows of [ pairtypes ]. Under rule 1 the reader leaves C6 unscaled, and under rule 3 it takes C6 for σ."""
+        molecules = [self._moleculeTypes[name] for name in self._used]
+        kinds = {atom[1] for molecule in molecules for atom in molecule.atoms}
+        if not self._genpairs or not any(kinds.issuperset(key) for key in self._nonbondTypes):
+            return
+        rule, scale = self._defaults[1], float(self._defaults[3])
+        for molecule in molecules if scale else ():
+            for key in (tuple(molecule.atoms[i][1] for i in _pair(*row[:2])) for row in molecule.pairs if len(row) < 5):
+                if key in self._pairTypes or key[::-1] in self._pairTypes:
+                    continue
+                given = [float(value) for value in self._nonbondTypes.get(tuple(sorted(key)), ())[3:5]]
+                if rule == "3" and given:
+                    yield key, [*key, "1", given[0], scale * given[1]]
+                elif rule == "1" and scale != 1:
+                    mixed = [math.prod(float(self._atomTypes[kind][k]) for kind in key) ** 0.5 for k in (6, 7)]
+                    yield key, [*key, "1", *(scale * value for value in given or mixed)]
+
+    def review(self, system: openmm.System) -> None:
+        """Correct what can be corrected in a System that this file made, and report the rest."""
+        findings, used = self._findings, self._used
+        if self._joins_molecules and sum(count for _, count in self._molecules) > 1:
+            findings.fault(f"OpenMM's reader gives [ {_BETWEEN_MOLECULES} ] to the wrong atoms.", "Use [[restraint]].")
+        for section in dict.fromkeys(section for section, name in self._skipped if name in ("", *used)):
+            if "restraints" in section:
+                warn(f"OpenMM's reader leaves out [ {section} ]. Use [[restraint]] or frozen.")
+            else:
+                remedy = "Write its name in lower case." * (section != section.lower())
+                findings.fault(f"OpenMM's reader leaves out [ {section} ].", remedy)
+        if softened := sorted(self._softened.intersection(used)):
+            findings.correction(f"OpenMM's reader defines FLEXIBLE for {', '.join(softened)}", "GROMACS")
+        self._review_pairs(system)
+
+    def _review_pairs(self, system: openmm.System) -> None:
+        """GROMACS excludes all within nrexcl bonds and adds [ pairs ]. OpenMM follows the usual rule for 1-4 terms."""
+        terms, first, missing, names = PairTerms(system), 0, [], set()
+        for name, count in self._molecules:
+            molecule = self._moleculeTypes[name]
+            size = len(molecule.atoms)
+            if count:
+                excluded, listed = _excluded(molecule), Counter(_pair(*row[:2]) for row in molecule.pairs)
+                for (i, j), what in terms.misread(first, size, excluded, listed, float(self._defaults[4])):
+                    self._findings.fault(f"In {name}, OpenMM's reader {what.format(f'atoms {i + 1} and {j + 1}')}.")
+                    break
+                if own := [(i, j) for i, j in sorted(excluded - listed.keys()) if terms.acts(first + i, first + j)]:
+                    missing += [(at + i, at + j) for at in range(first, first + size * count, size) for i, j in own]
+                    names.add(name)
+            first += size * count
+        if missing:
+            what = "OpenMM's reader has terms between atoms that nrexcl excludes and [ pairs ] does not list"
+            self._findings.correction(f"In {', '.join(sorted(names))}, {what}", "GROMACS")
+            if self._findings.corrects:
+                terms.exclude(missing)
+
+
+def _is_water(residue: str) -> bool:
+    """By the names that createSystem keeps rigid."""
+    app.PDBFile._loadNameReplacementTables()
+    return app.PDBFile._residueNameReplacements.get(residue, residue) == "HOH"
+
+
+def _pair(first: str, second: str) -> Pair:
+    i, j = sorted((int(first) - 1, int(second) - 1))
+    return i, j
+
+
+def _excluded(molecule: Any) -> set[Pair]:
+    bonded = defaultdict(set)
+    for i, j in (_pair(*row[:2]) for row in molecule.bonds + [row for row in molecule.constraints if row[2] == "1"]):
+        bonded[i].add(j)
+        bonded[j].add(i)
+    pairs = {_pair(row[0], other) for row in molecule.exclusions for other in row[1:]}
+    for i in list(bonded):
+        near = {i}
+        for _ in range(molecule.nrexcl):
+            near = near.union(*(bonded[j] for j in near))
+        pairs.update((i, j) for j in near)
+    return {(i, j) for i, j in pairs if i < j}
