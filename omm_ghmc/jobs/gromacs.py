@@ -1,9 +1,7 @@
 """Where OpenMM's reader takes a GROMACS topology otherwise than GROMACS does, and says nothing."""
 
-import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 import openmm
@@ -11,6 +9,7 @@ from openmm import app
 
 from ..errors import warn
 from .findings import Findings
+from .gromacs_types import closest_dihedrals, generated_pairs
 from .pair_terms import Pair, PairTerms
 
 _READ_OR_IDLE = re.compile(
@@ -21,7 +20,7 @@ _BETWEEN_MOLECULES = "intermolecular_interactions"
 
 
 class TopFile(app.GromacsTopFile):
-    """Notes the sections that the reader skips, and the molecules that its own define of FLEXIBLE would soften."""
+    """Corrects the reader's tables and its own define of FLEXIBLE, and notes the sections that it skips."""
 
     def __init__(self, findings: Findings, *arguments: Any, **keywords: Any) -> None:
         self._findings, self._joins_molecules = findings, False
@@ -29,9 +28,14 @@ class TopFile(app.GromacsTopFile):
         self._softened: set[str] = set()
         super().__init__(*arguments, **keywords)
         self._used = [name for name, count in self._molecules if count]
-        if scaled := dict(self._generated_pairs()):
+        molecules = [self._moleculeTypes[name] for name in set(self._used)]
+        if scaled := dict(generated_pairs(self, molecules)):
             findings.correction("With [ nonbond_params ], OpenMM's reader generates wrong 1-4 terms", "GROMACS")
             self._pairTypes |= scaled if findings.corrects else {}
+        if closest := dict(closest_dihedrals(self, molecules)):
+            kinds = "-".join(min(closest)[:4])
+            findings.correction(f"OpenMM's reader takes the wrong wildcard for dihedrals such as {kinds}", "GROMACS")
+            self._dihedralTypes |= closest if findings.corrects else {}
 
     def _processLine(self, line: str, file: str) -> None:
         super()._processLine(line, file)
@@ -44,24 +48,6 @@ class TopFile(app.GromacsTopFile):
                 self._ifStack[-1] ^= self._findings.corrects
         elif words and words[0][0] not in "[#*" and all(self._ifStack) and not _READ_OR_IDLE.fullmatch(section):
             self._skipped[section, molecule.name if molecule else ""] = None
-
-    def _generated_pairs(self) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
-        """Rows of [ pairtypes ]. Under rule 1 the reader leaves C6 unscaled, and under rule 3 it takes C6 for σ."""
-        molecules = [self._moleculeTypes[name] for name in self._used]
-        kinds = {atom[1] for molecule in molecules for atom in molecule.atoms}
-        if not self._genpairs or not any(kinds.issuperset(key) for key in self._nonbondTypes):
-            return
-        rule, scale = self._defaults[1], float(self._defaults[3])
-        for molecule in molecules if scale else ():
-            for key in (tuple(molecule.atoms[i][1] for i in _pair(*row[:2])) for row in molecule.pairs if len(row) < 5):
-                if key in self._pairTypes or key[::-1] in self._pairTypes:
-                    continue
-                given = [float(value) for value in self._nonbondTypes.get(tuple(sorted(key)), ())[3:5]]
-                if rule == "3" and given:
-                    yield key, [*key, "1", given[0], scale * given[1]]
-                elif rule == "1" and scale != 1:
-                    mixed = [math.prod(float(self._atomTypes[kind][k]) for kind in key) ** 0.5 for k in (6, 7)]
-                    yield key, [*key, "1", *(scale * value for value in given or mixed)]
 
     def review(self, system: openmm.System) -> None:
         """Correct what can be corrected in a System that this file made, and report the rest."""

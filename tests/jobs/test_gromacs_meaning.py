@@ -2,6 +2,7 @@
 
 import warnings
 
+import formats
 import numpy as np
 import pytest
 import solvated
@@ -106,6 +107,17 @@ def test_restraints_are_named_only_where_gromacs_would_have_them(tmp_path):
         job(tmp_path, keys, VACUUM)
     with pytest.warns(GHMCWarning, match=r"leaves out \[ position_restraints \]"):
         job(tmp_path, keys + '\ndefines = ["HOLD"]', VACUUM)
+
+
+@pytest.mark.parametrize("closest_last", [False, True])
+def test_the_dihedral_type_with_the_fewest_wildcards_counts(tmp_path, closest_last):
+    keys, types = formats.gromacs(tmp_path), ["CT CT CT X 1 0 8.368 3\n", "X CT CT X 1 0 30 2\n"]
+    text = (tmp_path / "m.itp").read_text().replace("1 2 3 4 1 0 8.368 3", "1 2 3 4 1")
+    (tmp_path / "m.itp").write_text("[ dihedraltypes ]\n" + "".join(types[:: -1 if closest_last else 1]) + text)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GHMCWarning)
+        assert energy(job(tmp_path, keys, VACUUM)) == pytest.approx(formats.energy())
+    assert any("such as CT-CT-CT-CT" in str(item.message) for item in caught) != closest_last
 
 
 def test_water_under_another_name_is_rigid_unless_flexible_is_defined(tmp_path):
