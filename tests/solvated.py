@@ -102,8 +102,9 @@ def gromacs(folder):
     )
     (folder / "water.itp").write_text(
         "[ moleculetype ]\nSOL 2\n[ atoms ]\n1 OW 1 SOL OW 1 -0.834 16\n2 HW 1 SOL HW1 1 0.417 1.008\n"
-        "3 HW 1 SOL HW2 1 0.417 1.008\n[ bonds ]\n1 2 1 0.09572 502416\n1 3 1 0.09572 502416\n"
-        "[ angles ]\n2 1 3 1 104.52 628.02\n"
+        "3 HW 1 SOL HW2 1 0.417 1.008\n#ifndef FLEXIBLE\n[ settles ]\n1 1 0.09572 0.15139\n"
+        "[ exclusions ]\n1 2 3\n2 3\n#else\n[ bonds ]\n1 2 1 0.09572 502416\n1 3 1 0.09572 502416\n"
+        "[ angles ]\n2 1 3 1 104.52 628.02\n#endif\n"
     )
     ions = "".join(
         f"[ moleculetype ]\n{n} 1\n[ atoms ]\n1 {n.title()} 1 {n} {n} 1 {q}\n" for n, q in (("NA", 1), ("CL", -1))

@@ -25,7 +25,7 @@ class TopFile(app.GromacsTopFile):
     def __init__(self, findings: Findings, *arguments: Any, **keywords: Any) -> None:
         self._findings, self._joins_molecules = findings, False
         self._skipped: dict[tuple[str, str], None] = {}  # section and molecule, in order
-        self._softened: set[str] = set()
+        self._softened: set[str] = set()  # the molecules that GROMACS would keep rigid
         super().__init__(*arguments, **keywords)
         self._used = [name for name, count in self._molecules if count]
         molecules = [self._moleculeTypes[name] for name in set(self._used)]
@@ -43,11 +43,17 @@ class TopFile(app.GromacsTopFile):
         self._joins_molecules |= section == _BETWEEN_MOLECULES
         if words in (["#ifdef", "FLEXIBLE"], ["#ifndef", "FLEXIBLE"]):
             own = self._defines.get("FLEXIBLE") is True and all(self._ifStack[:-1])
-            if own and molecule and molecule.atoms and not _is_water(molecule.atoms[0][3]):
+            if own and molecule and molecule.atoms:
                 self._softened.add(molecule.name)
-                self._ifStack[-1] ^= self._findings.corrects
+                self._ifStack[-1] ^= self._findings.corrects and not _is_water(molecule)
         elif words and words[0][0] not in "[#*" and all(self._ifStack) and not _READ_OR_IDLE.fullmatch(section):
             self._skipped[section, molecule.name if molecule else ""] = None
+
+    @property
+    def has_flexible_water(self) -> bool:
+        """As GROMACS reads the files."""
+        molecules = (self._moleculeTypes[name] for name in set(self._used) - self._softened)
+        return any(_is_water(molecule) and molecule.bonds and not molecule.constraints for molecule in molecules)
 
     def review(self, system: openmm.System) -> None:
         """Correct what can be corrected in a System that this file made, and report the rest."""
@@ -60,7 +66,7 @@ class TopFile(app.GromacsTopFile):
             else:
                 remedy = "Write its name in lower case." * (section != section.lower())
                 findings.fault(f"OpenMM's reader leaves out [ {section} ].", remedy)
-        if softened := sorted(self._softened.intersection(used)):
+        if softened := sorted(name for name in self._softened & set(used) if not _is_water(self._moleculeTypes[name])):
             findings.correction(f"OpenMM's reader defines FLEXIBLE for {', '.join(softened)}", "GROMACS")
         self._review_pairs(system)
 
@@ -86,10 +92,10 @@ class TopFile(app.GromacsTopFile):
                 terms.exclude(missing)
 
 
-def _is_water(residue: str) -> bool:
+def _is_water(molecule: Any) -> bool:
     """By the names that createSystem keeps rigid."""
     app.PDBFile._loadNameReplacementTables()
-    return app.PDBFile._residueNameReplacements.get(residue, residue) == "HOH"
+    return all(app.PDBFile._residueNameReplacements.get(atom[3], atom[3]) == "HOH" for atom in molecule.atoms)
 
 
 def _pair(first: str, second: str) -> Pair:

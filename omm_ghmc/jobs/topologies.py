@@ -39,6 +39,11 @@ def read_topology(section: SystemSection, folder: Path, box: Any, findings: Find
         if kind_of(path) in GROMACS:
             with reading(path, SERIALISED_ROUTE):
                 file = _read_gromacs(section, folder, path, Path(copy), box, findings)
+            if file.has_flexible_water and section.rigid_water is None:
+                warn(
+                    f"The water of {path.name} is flexible, but OpenMM makes it rigid. To keep it flexible, add "
+                    "rigid_water = false; if rigid water is meant, rigid_water = true."
+                )
             return file, [], names_in_top(file)
         if kind_of(path) in CHARMM:
             if "DRUDE" in text.lstrip().partition("\n")[0].split():
@@ -64,8 +69,6 @@ def _read_gromacs(
         given.items() if isinstance(given, dict) else (item.removeprefix("-D").partition("=")[::2] for item in given)
     )
     defines = {name: str(value) for name, value in pairs if value is not False}
-    if "FLEXIBLE" in defines and section.rigid_water is None:
-        warn("OpenMM's reader keeps water rigid, whatever is defined. For flexible water, add rigid_water = false.")
     try:
         return TopFile(findings, str(copy), box, includeDir=str(shared[0]) if shared else None, defines=defines)
     except ValueError as error:

@@ -1,5 +1,6 @@
 """GROMACS topologies that OpenMM's reader takes otherwise than GROMACS does, against sums over their pairs."""
 
+import re
 import warnings
 
 import formats
@@ -120,12 +121,23 @@ def test_the_dihedral_type_with_the_fewest_wildcards_counts(tmp_path, closest_la
     assert any("such as CT-CT-CT-CT" in str(item.message) for item in caught) != closest_last
 
 
+@pytest.mark.filterwarnings("error::omm_ghmc.GHMCWarning")
+@pytest.mark.parametrize("by_define", [False, True])
+def test_flexible_water_is_not_made_rigid_in_silence(tmp_path, by_define):
+    keys, water = solvated.gromacs(tmp_path), tmp_path / "water.itp"
+    assert job(tmp_path, keys).system.getNumConstraints() == 3 * solvated.WATERS
+    if by_define:
+        keys += '\ndefines = ["FLEXIBLE"]'
+    else:
+        water.write_text(re.sub(r"(?s)#ifndef.*#else|#endif", "", water.read_text()))
+    with pytest.warns(GHMCWarning, match="add rigid_water = false"):
+        job(tmp_path, keys)
+    assert job(tmp_path, keys + "\nrigid_water = false").system.getNumConstraints() == 0
+
+
 def test_water_under_another_name_is_rigid_unless_flexible_is_defined(tmp_path):
     keys = solvated.gromacs(tmp_path)
-    head, _, flexible = (tmp_path / "water.itp").read_text().partition("[ bonds ]")
-    rigid = "[ settles ]\n1 1 0.09572 0.15139\n[ exclusions ]\n1 2 3\n2 3"
-    text = f"{head}#ifndef FLEXIBLE\n{rigid}\n#else\n[ bonds ]{flexible}#endif\n"
-    (tmp_path / "water.itp").write_text(text.replace("1 SOL", "1 OPC3"))
+    (tmp_path / "water.itp").write_text((tmp_path / "water.itp").read_text().replace("1 SOL", "1 OPC3"))
     with pytest.warns(GHMCWarning, match="defines FLEXIBLE for SOL"):
         assert job(tmp_path, keys).system.getNumConstraints() == 3 * solvated.WATERS
     assert job(tmp_path, keys + '\ndefines = ["FLEXIBLE"]\nrigid_water = false').system.getNumConstraints() == 0

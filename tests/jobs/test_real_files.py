@@ -16,7 +16,7 @@ from jobfiles import ALANINE, PDB, VACUUM, energy, job
 from models import command, particles, plain_energy, simulate
 from openmm import app, unit
 
-from omm_ghmc import GHMCError, GHMCWarning, load_profile, load_trajectory
+from omm_ghmc import GHMCError, load_profile, load_trajectory
 from omm_ghmc.campaign.integration import integrate
 from omm_ghmc.campaign.starts import read_starts
 from omm_ghmc.jobs.creation import switch_forces
@@ -153,13 +153,6 @@ def test_namd_files_and_box_angles(tmp_path):
     assert np.abs(job(tmp_path, lengths).system.getDefaultPeriodicBoxVectors()[1]._value) == pytest.approx(
         [1, 3**0.5, 0]
     )
-
-
-def test_flexible_water_needs_more_than_its_define(tmp_path):
-    keys = solvated.gromacs(tmp_path) + '\ndefines = ["FLEXIBLE"]'
-    with pytest.warns(GHMCWarning, match="add rigid_water = false"):
-        job(tmp_path, keys)
-    assert job(tmp_path, keys + "\nrigid_water = false").system.getNumConstraints() == 0
 
 
 @pytest.mark.parametrize("end", ["target", "lower", "upper"])
