@@ -44,7 +44,7 @@ class PairTerms:
         """The pairs of the molecule that starts at `first` which no further exclusion puts right, and what is wrong."""
         for i in range(size):
             for j in (j - first for j in self._exceptions[first + i]):
-                if (i, j) not in excluded and self._would_act(first + i, first + j):
+                if i != j and (i, j) not in excluded and self._would_act(first + i, first + j):
                     yield (i, j), "excludes {}, which nrexcl does not"
         for (i, j), times in listed.items():
             charges = self._exceptions[first + i].get(first + j, (float("inf"),))[0]

@@ -100,6 +100,11 @@ def test_what_cannot_be_corrected_is_refused(tmp_path, changes, message):
         job(tmp_path, chains(tmp_path, **changes), VACUUM)
 
 
+def test_an_atom_may_be_among_its_own_exclusions(tmp_path):
+    call = job(tmp_path, chains(tmp_path, more="[ exclusions ]\n2 1 2 3"), VACUUM)
+    assert energy(call) == pytest.approx(expected(2, 3, ONE_FOUR, False), abs=1e-4)
+
+
 def test_restraints_are_named_only_where_gromacs_would_have_them(tmp_path):
     unused = "[ moleculetype ]\nB 3\n[ atoms ]\n1 A 1 B C 1 0 14\n[ polarization ]\n1 2 1 0.001"
     keys = chains(tmp_path, more=f"#ifdef HOLD\n[ position_restraints ]\n1 1 9 9 9\n#endif\n[ pairs_nb ]\n{unused}")
