@@ -161,9 +161,10 @@ class CoordinateSet:
             filled = " and ".join(axis for bit, axis in enumerate("xyz") if points[k, FILLED] >> bit & 1)
             raise GHMCError(
                 f"Point {number + 1} of {coordinate!r} fills the periodic box along {filled}, so it has no centre that "
-                "way. For a membrane or a slab, use Displacement(slab, solute, 'z') along its normal (in a job file, "
-                'displacement with axis = "z"). Otherwise choose a more compact group: look for a stray '
-                "molecule in it, such as an ion, and for files that list the atoms in different orders."
+                "way. A membrane or a slab has one only along its normal, where a gap parts it from its image: use "
+                "a Displacement along that axis (in a job file, displacement and axis). If there is no such gap, "
+                "choose a more compact group: look for a stray molecule in it, such as an ion, and for files that "
+                "list the atoms in different orders."
             )
 
     def check_gradients(self, positions: Array) -> None:

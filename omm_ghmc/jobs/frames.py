@@ -11,9 +11,7 @@ from ..model.topology import describe, rebuild, to_mdtraj
 from .naming import names_in_topology
 from .order import misordered
 from .selections import Selector
-from .structures import kind_of, locate, read_frames_of, read_xml, reading, real_box
-
-_TRAJECTORIES = (".dcd", ".xtc", ".trr", ".nc", ".netcdf", ".h5")
+from .structures import TRAJECTORIES, kind_of, locate, read_frames_of, read_xml, reading, real_box
 
 
 def read_frames(folder: Path, name: str, selector: Selector) -> list[Any]:
@@ -31,7 +29,7 @@ def _read(path: Path, selector: Selector) -> Any:
 
     if kind_of(path) == ".xml":
         return read_xml(path, openmm.State)
-    if kind_of(path) in _TRAJECTORIES:
+    if kind_of(path) in TRAJECTORIES:
         with reading(path):
             topology = to_mdtraj(rebuild(describe(selector.topology, selector.count)))
             return mdtraj.load(str(path), **{} if kind_of(path) == ".h5" else {"top": topology})

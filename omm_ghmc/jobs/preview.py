@@ -18,6 +18,7 @@ from ..model.pressure import describe_pressure
 from ..runs.manifest import Manifest
 from ..simulation.steering import STRIDE
 from ..simulation.tuning import fewest_tuning_steps
+from ..units import Array
 from .creation import METHODS
 
 _REHEARSAL, _STARTING_AND_REPORTING = 1.5, 4.0  # seconds
@@ -45,13 +46,20 @@ def preview(job: CampaignCall, workers: int) -> Preview:
 
 def _system(request: Request) -> Iterator[str]:
     model, settings = request.model, request.manifest.settings
-    box = " x ".join(f"{side:.4g}" for side in request.inputs.box.diagonal()) + " nm" if model.periodic else "none"
+    box = _cell(request.inputs.box) if model.periodic else "none"
     yield f"System: {len(model.masses):,} particles, {len(model.bonds):,} bond constraints; periodic box: {box}"
     yield from _nonbonded(model.system)
     if model.periodic:
         yield f"Pressure: {describe_pressure(request.volume_modes)}" if request.volume_modes else "Constant volume"
     if model.has_cutoff:
         yield f"Energy at the cutoff: {settings.cutoff_energy}"
+
+
+def _cell(box: Array) -> str:
+    sides = np.linalg.norm(box, axis=1)
+    angles = [np.degrees(np.arccos(box[i] @ box[j] / sides[i] / sides[j])) for i, j in ((1, 2), (0, 2), (0, 1))]
+    tilt = "" if np.allclose(angles, 90) else ", with angles of {:.4g}, {:.4g} and {:.4g} deg".format(*angles)
+    return "{:.4g} x {:.4g} x {:.4g} nm".format(*sides) + tilt
 
 
 def _nonbonded(system: openmm.System) -> Iterator[str]:

@@ -23,6 +23,7 @@ from ..model.states import box_of
 from ..units import Array
 from .naming import Names, names_in_cif, names_in_crd, names_in_gro, names_in_pdb
 
+TRAJECTORIES = (".dcd", ".xtc", ".trr", ".nc", ".netcdf", ".h5")
 _PLACEHOLDER_BOX = 0.11  # nm; files without a box often carry a cube of 1 Å
 
 
@@ -96,6 +97,11 @@ def read_structure(path: Path) -> Structure:
             names = (names_in_pdb if pdb else names_in_cif)(text, file.topology)
             models = [file.getPositions(True, frame) for frame in range(file.getNumFrames())]
             return Structure(models[0], file.topology, file.topology.getPeriodicBoxVectors(), names, models)
+        if kind in TRAJECTORIES and "AMBERRESTART" not in text[:4000]:
+            raise GHMCError(
+                f"{path} is a trajectory. Name a single structure, such as one of its frames saved as .pdb, .gro or "
+                ".rst7. A job takes trajectories under starts."
+            )
         if text.startswith("CDF"):
             file = app.AmberInpcrdFile(str(path))
             return Structure(file.positions, None, file.boxVectors)

@@ -1,5 +1,6 @@
 """Amber's, GROMACS's and CHARMM's topologies, through OpenMM's own readers."""
 
+import math
 import re
 import tempfile
 from collections.abc import Iterator
@@ -49,7 +50,9 @@ def read_topology(section: SystemSection, folder: Path, box: Any, findings: Find
             if "DRUDE" in text.lstrip().partition("\n")[0].split():
                 raise GHMCError(f"{path.name} is for the Drude force field. {REFUSED_FORCES['Drude']}")
             parameters = _charmm_parameters([locate(folder, name) for name in section.forcefield])
-            return app.CharmmPsfFile(copy, periodicBoxVectors=box), [parameters], names_in_psf(text)
+            file = app.CharmmPsfFile(copy, periodicBoxVectors=box)
+            _check_declared({atom.attype for atom in file.atom_list}, parameters)
+            return file, [parameters], names_in_psf(text)
     raise GHMCError(f"{path} is not a known kind of topology. Use .prmtop, .parm7, .top or .psf.")
 
 
@@ -103,7 +106,22 @@ def _charmm_parameters(paths: list[Path]) -> app.CharmmParameterSet:
         for i, path in enumerate(source for given in paths for source in _listed_files(given, ())):
             copies.append(Path(folder) / f"{i}-{path.name.lower().removesuffix('.gz')}")
             write_clean(path, copies[-1])
-        return app.CharmmParameterSet(*map(str, copies))
+        try:
+            return app.CharmmParameterSet(*map(str, copies))
+        except RuntimeError as error:
+            if "not present in AtomType list" not in str(error):
+                raise
+            return app.CharmmParameterSet(*map(str, copies), permissive=True)
+
+
+def _check_declared(used: set[str], parameters: app.CharmmParameterSet) -> None:
+    """Older parameter files have no MASS records. The reader takes such a type for hydrogen, so none may be in use."""
+    masses = {name: getattr(kind.mass, "_value", kind.mass) for name, kind in parameters.atom_types_str.items()}
+    if missing := sorted(name for name in used & masses.keys() if math.isnan(masses[name])):
+        raise GHMCError(
+            f"No file under forcefield has a MASS record for the atom types {', '.join(missing)}. Add the topology "
+            "file (.rtf or top_*.inp) that the .psf was built from."
+        )
 
 
 def _listed_files(path: Path, above: tuple[Path, ...]) -> Iterator[Path]:

@@ -3,12 +3,15 @@
 import io
 
 import formats
+import mdtraj
 import pytest
 from jobfiles import PDB, VACUUM, energy, job
 from models import plain_energy
 from openmm import app
 
 from omm_ghmc import GHMCError
+from omm_ghmc.jobs.preview import preview
+from omm_ghmc.jobs.structures import in_nanometers, read_structure
 
 
 def edit(path, old, new):
@@ -58,3 +61,28 @@ def test_a_polarisable_prmtop_is_refused(tmp_path):
     edit(tmp_path / "m.prmtop", "(1I8)\n       0", "(1I8)\n       1")
     with pytest.raises(GHMCError, match="leaves out the polarisabilities of m.prmtop"):
         job(tmp_path, keys, VACUUM)
+
+
+def test_charmm_types_need_a_mass_record_only_if_they_are_used(tmp_path):
+    keys = formats.charmm(tmp_path)
+    edit(tmp_path / "m.prm", "CT 0 0 2\n", "CT 0 0 2\nCST 0 -0.05 1.5\n")
+    assert energy(job(tmp_path, keys, VACUUM)) == pytest.approx(formats.energy())
+    edit(tmp_path / "m.prm", "ATOMS\nMASS 1 CT 14.0 C\n", "")
+    with pytest.raises(GHMCError, match="MASS record for the atom types CT. Add the topology"):
+        job(tmp_path, keys, VACUUM)
+
+
+@pytest.mark.parametrize("kind", ["nc", "dcd", "xtc"])
+def test_a_trajectory_is_no_structure_but_a_netcdf_restart_is(tmp_path, kind):
+    frame = mdtraj.load(PDB)
+    frame.save(tmp_path / f"m.{kind}")
+    with pytest.raises(GHMCError, match="is a trajectory.*under starts"):
+        read_structure(tmp_path / f"m.{kind}")
+    frame.save_netcdfrst(str(tmp_path / "restart.nc"))
+    assert in_nanometers(read_structure(tmp_path / "restart.nc").positions) == pytest.approx(frame.xyz[0], abs=1e-6)
+
+
+def test_check_gives_a_tilted_box_by_its_edges_and_angles(tmp_path):
+    keys = formats.gromacs(tmp_path) + '\nbox = ["3 nm", "3 nm", "4 nm"]\nbox_angles = ["90 deg", "90 deg", "70 deg"]'
+    lines = preview(job(tmp_path, keys, VACUUM), 1).lines
+    assert lines[0].endswith("3 x 3 x 4 nm, with angles of 90, 90 and 70 deg")
