@@ -9,7 +9,7 @@ from openmm import app
 
 from ..errors import warn
 from .findings import Findings
-from .gromacs_types import closest_dihedrals, generated_pairs
+from .gromacs_types import closest_dihedrals, generated_pairs, needs_newer_reader
 from .pair_terms import Pair, PairTerms
 
 _READ_OR_IDLE = re.compile(
@@ -29,6 +29,8 @@ class TopFile(app.GromacsTopFile):
         super().__init__(*arguments, **keywords)
         self._used = [name for name, count in self._molecules if count]
         molecules = [self._moleculeTypes[name] for name in set(self._used)]
+        if needs_newer_reader(self, molecules):
+            findings.fault("This OpenMM misreads the Lennard-Jones terms of given pairs.", "Upgrade to 8.4 or later.")
         if scaled := dict(generated_pairs(self, molecules)):
             findings.correction("With [ nonbond_params ], OpenMM's reader generates wrong 1-4 terms", "GROMACS")
             self._pairTypes |= scaled if findings.corrects else {}

@@ -5,17 +5,35 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import openmm
+
 Entry = tuple[tuple[str, ...], list[Any]]
+_OLD_READER = tuple(map(int, openmm.__version__.split(".")[:2])) < (8, 4)
+
+
+def needs_newer_reader(file: Any, molecules: list[Any]) -> bool:
+    """Before OpenMM 8.4, it takes a pair's σ and ε for C6 and C12 under rule 3, and beside any [ nonbond_params ]."""
+    rule, given = file._defaults[1], any(len(row) >= 5 for molecule in molecules for row in molecule.pairs)
+    given = given or any(key in file._pairTypes or key[::-1] in file._pairTypes for key in _kinds_of_pairs(molecules))
+    return _OLD_READER and rule != "1" and (_has_nonbond_params(file, molecules) or (rule == "3" and given))
+
+
+def _kinds_of_pairs(molecules: list[Any]) -> set[tuple[str, ...]]:
+    """Of those with no parameters of their own."""
+    return {tuple(m.atoms[int(i) - 1][1] for i in row[:2]) for m in molecules for row in m.pairs if len(row) < 5}
+
+
+def _has_nonbond_params(file: Any, molecules: list[Any]) -> bool:
+    kinds = {atom[1] for molecule in molecules for atom in molecule.atoms}
+    return any(kinds.issuperset(key) for key in file._nonbondTypes)
 
 
 def generated_pairs(file: Any, molecules: list[Any]) -> Iterator[Entry]:
     """With [ nonbond_params ], the reader leaves C6 unscaled under rule 1, and takes C6 for σ under rule 3."""
-    kinds = {atom[1] for molecule in molecules for atom in molecule.atoms}
-    if not file._genpairs or not any(kinds.issuperset(key) for key in file._nonbondTypes):
+    if not file._genpairs or not _has_nonbond_params(file, molecules):
         return
     rule, scale = file._defaults[1], float(file._defaults[3])
-    keys = {tuple(m.atoms[int(i) - 1][1] for i in row[:2]) for m in molecules for row in m.pairs if len(row) < 5}
-    for key in keys:
+    for key in _kinds_of_pairs(molecules):
         if not scale or key in file._pairTypes or key[::-1] in file._pairTypes:
             continue
         given = [float(value) for value in file._nonbondTypes.get(tuple(sorted(key)), ())[3:5]]

@@ -13,6 +13,7 @@ from openmm import app
 
 from omm_ghmc import GHMCError, GHMCWarning
 from omm_ghmc.campaign.integration import integrate
+from omm_ghmc.jobs import gromacs_types
 from omm_ghmc.runs.directory import RunDirectory
 
 X = np.array([[0, 0.14, 0], [0.05, 0, 0], [0.2, 0, 0.02], [0.27, 0.12, 0.08], [0.42, 0.11, 0.1]])
@@ -74,6 +75,8 @@ def plain(folder):
 @pytest.mark.parametrize(("nrexcl", "pairs"), [(3, ONE_FOUR), (3, []), (3, ONE_FOUR[:1]), (4, ONE_FOUR)])
 @pytest.mark.parametrize("rule", [1, 2, 3])
 def test_the_energy_is_that_of_gromacs_and_a_correction_is_announced(tmp_path, rule, nrexcl, pairs, fixed):
+    if gromacs_types._OLD_READER and rule != 1 and fixed:
+        pytest.skip("This OpenMM's reader is refused here.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GHMCWarning)
         call = job(tmp_path, chains(tmp_path, rule, nrexcl, pairs, fixed), VACUUM)
@@ -96,8 +99,19 @@ def test_the_energy_is_that_of_gromacs_and_a_correction_is_announced(tmp_path, r
     ],
 )
 def test_what_cannot_be_corrected_is_refused(tmp_path, changes, message):
+    message = "Upgrade" if gromacs_types._OLD_READER and "fixed" in changes else message
     with pytest.raises(GHMCError, match=f"{message}.*XmlSerializer"):
         job(tmp_path, chains(tmp_path, **changes), VACUUM)
+
+
+def test_an_old_openmm_is_refused_only_what_it_misreads(tmp_path, monkeypatch):
+    monkeypatch.setattr(gromacs_types, "_OLD_READER", True)
+    given = {"pairs": ONE_FOUR[:1], "more": "2 5 1 0.24 0.45"}
+    for changes in ({"rule": 2, "fixed": True}, {"rule": 3, "fixed": True}, {"rule": 3, **given}):
+        with pytest.raises(GHMCError, match="Upgrade to 8.4"):
+            job(tmp_path, chains(tmp_path, **changes), VACUUM)
+    call = job(tmp_path, chains(tmp_path, **given), VACUUM)
+    assert energy(call) == pytest.approx(expected(2, 3, ONE_FOUR, False), abs=1e-4)
 
 
 def test_an_atom_may_be_among_its_own_exclusions(tmp_path):
