@@ -45,7 +45,11 @@ def structure_in(folder: Path) -> Path:
 def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]) -> tuple[list[str], Array | None]:
     """The keys of [system], and the box."""
     lines, box = [f"structure = {quoted(path)}"], real_box(structure.box)
-    topology = _source_of(path, structure)
+    topology, boxes = _source_of(path, structure), [path.with_suffix(".xsc")]
+    if topology.suffix in CHARMM:
+        boxes += [path.parent / "sysinfo.dat", topology.with_suffix(".str")]
+    for file in [file for file in boxes if file.exists() and box is None][:1]:
+        lines, box = [*lines, f"box = {quoted(file)}"], read_box(file)[0]
     if topology.suffix == ".xml" and _has_root(topology, "System"):
         return [*lines, f"system = {quoted(topology)}"], None if box is None else box_of(box)
     if topology.suffix == ".xml":
@@ -56,9 +60,6 @@ def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]
         lines.append(f"topology = {quoted(topology)}   # .prmtop, .top, or .psf with its parameter files as forcefield")
     if topology.suffix in CHARMM:
         lines.append(f"forcefield = [{', '.join(map(quoted, _charmm_parameters(path.parent)))}]")
-        boxes = (path.with_suffix(".xsc"), path.parent / "sysinfo.dat", topology.with_suffix(".str"))
-        for file in [file for file in boxes if file.exists() and box is None][:1]:
-            lines, box = [*lines, f"box = {quoted(file)}"], read_box(file)[0]
     if box is None:
         lines.append('# box = ["3 nm", "3 nm", "3 nm"]  # its real lengths, if the structure is solvated')
     vectors = None if box is None else box_of(box)

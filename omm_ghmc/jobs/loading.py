@@ -84,6 +84,12 @@ def load_system(section: SystemSection, folder: Path, temperature: Any, findings
             f"{section.structure} has {len(structure.positions):,} atoms, but the System has {count:,}. Name files "
             "that belong together."
         )
+    if box is None and not section.state and loaded.system.usesPeriodicBoundaryConditions():
+        warn(
+            f"{section.structure} has no box, so the job takes the one that {section.system or section.topology} was "
+            "built with. After a run at constant pressure, that is another box. Under [system], give box: its three "
+            "lengths, or NAMD's .xsc file."
+        )
     return replace(loaded, doubt=_wrong_order(section, structure, loaded, temperature) or loaded.doubt)
 
 

@@ -1,5 +1,7 @@
 """What init guesses and check estimates."""
 
+import struct
+
 import formats
 import numpy as np
 import pytest
@@ -92,3 +94,15 @@ def test_init_sees_no_torsion_across_five_site_waters(tmp_path):
     (tmp_path / "m.pdb").write_text(solvated.pdb(rows, positions.reshape(-1, 3), cell=False))
     write_template(tmp_path / "m.pdb", tmp_path / "job.toml")
     assert "\ndistance = [0, 5]" in (tmp_path / "job.toml").read_text()
+
+
+def test_namd_files_with_a_prmtop_get_their_own_box_or_a_warning(tmp_path):
+    solvated.amber(tmp_path)
+    x = solvated.positions(4)
+    (tmp_path / "m.coor").write_bytes(struct.pack("<i", len(x)) + (10 * x).tobytes())
+    with pytest.warns(GHMCWarning, match="m.coor has no box, so the job takes the one that m.prmtop was built with"):
+        job(tmp_path, 'structure = "m.coor"\ntopology = "m.prmtop"')
+    (tmp_path / "m.xsc").write_text("# NAMD\n500 19 0 0 0 20 0 0 0 21 0 0 0\n")
+    write_template(tmp_path / "m.coor", tmp_path / "own.toml")
+    box = load_job(tmp_path / "own.toml").system.getDefaultPeriodicBoxVectors()
+    assert [side[k]._value for k, side in enumerate(box)] == pytest.approx([1.9, 2.0, 2.1])
