@@ -57,6 +57,11 @@ def create_system(
                 f"{error} In the file, that is {residue.name} {residue.id}{chain}. Add its force field, or give a "
                 "topology or a serialised system in place of forcefield."
             ) from None
+        if "for neck lookup" in str(error):
+            raise GHMCError(
+                f"{solvent or 'GBn'} does not cover the radii of these atoms ({error}). Rebuild the topology with the "
+                'radii that it was fitted for (bondi for GBn, mbondi3 for GBn2), or use implicit_solvent = "OBC2".'
+            ) from None
         if not unused:
             raise
         raise _unknown(keys.get(unused[1], keys.get(_SALT, unused[1])), parameters) from None

@@ -9,6 +9,7 @@ from openmm import app
 
 from ..errors import warn
 from .findings import Findings
+from .gromacs_shorthand import Shorthand
 from .gromacs_types import closest_dihedrals, generated_pairs, needs_newer_reader
 from .pair_terms import Pair, PairTerms
 
@@ -23,7 +24,7 @@ class TopFile(app.GromacsTopFile):
     """Corrects the reader's tables and its own define of FLEXIBLE, and notes the sections that it skips."""
 
     def __init__(self, findings: Findings, *arguments: Any, **keywords: Any) -> None:
-        self._findings, self._joins_molecules = findings, False
+        self._findings, self._shorthand, self._joins_molecules = findings, Shorthand(), False
         self._skipped: dict[tuple[str, str], None] = {}  # section and molecule, in order
         self._softened: set[str] = set()  # the molecules that GROMACS would keep rigid
         super().__init__(*arguments, **keywords)
@@ -40,15 +41,17 @@ class TopFile(app.GromacsTopFile):
             self._dihedralTypes |= closest if findings.corrects else {}
 
     def _processLine(self, line: str, file: str) -> None:
-        super()._processLine(line, file)
-        words, section, molecule = line.partition(";")[0].split(), self._currentCategory, self._currentMoleculeType
+        words = line.partition(";")[0].split()
+        data = bool(words) and words[0][0] not in "[#*" and all(self._ifStack)
+        super()._processLine(" ".join(self._shorthand.written_out(words, self)) if data else line, file)
+        section, molecule = self._currentCategory, self._currentMoleculeType
         self._joins_molecules |= section == _BETWEEN_MOLECULES
         if words in (["#ifdef", "FLEXIBLE"], ["#ifndef", "FLEXIBLE"]):
             own = self._defines.get("FLEXIBLE") is True and all(self._ifStack[:-1])
             if own and molecule and molecule.atoms:
                 self._softened.add(molecule.name)
                 self._ifStack[-1] ^= self._findings.corrects and not _is_water(molecule)
-        elif words and words[0][0] not in "[#*" and all(self._ifStack) and not _READ_OR_IDLE.fullmatch(section):
+        elif data and not _READ_OR_IDLE.fullmatch(section):
             self._skipped[section, molecule.name if molecule else ""] = None
 
     @property

@@ -111,7 +111,12 @@ def read_structure(path: Path) -> Structure:
             if kind in (".crd", ".cor") and text.startswith("*"):
                 return Structure(app.CharmmCrdFile(copy).positions, names=names_in_crd(text))
             if kind in (".inpcrd", ".rst7", ".rst", ".restrt", ".crd"):
-                file = app.AmberInpcrdFile(copy)
+                try:
+                    file = app.AmberInpcrdFile(copy)
+                except TypeError:
+                    raise GHMCError(
+                        f"{path} is no Amber restart file. If it is a trajectory, save one frame as .rst7 or .pdb."
+                    ) from None
                 return Structure(file.positions, None, file.boxVectors)
     raise GHMCError(
         f"{path} is not a known kind of structure. Name the file with the positions: .pdb, .cif, .gro, .inpcrd, .rst7, "

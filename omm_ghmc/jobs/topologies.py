@@ -77,7 +77,9 @@ def _read_gromacs(
     except ValueError as error:
         if "#include" not in str(error):
             raise
-        raise GHMCError(f"{path}: {error}. Put it beside the topology, or set include_directory.") from None
+        absolute = re.search(r"file: (/|[A-Za-z]:)", str(error))
+        remedy = "Make that path relative, such as amber99.ff/forcefield.itp. " * bool(absolute)
+        raise GHMCError(f"{path}: {error}. {remedy}Put it beside the topology, or set include_directory.") from None
 
 
 def _copy_includes(copy: Path, home: Path, others: list[Path], copies: dict[Path, Path]) -> None:

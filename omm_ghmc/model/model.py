@@ -78,7 +78,10 @@ class Model:
         self.system = system
         self.masses = np.array([system.getParticleMass(i).value_in_unit(unit.dalton) for i in range(count)])
         if not (self.masses > 0).any() or (self.masses < 0).any():
-            raise GHMCError("The System needs at least one particle with a mass, and no negative masses.")
+            raise GHMCError(
+                "The System needs at least one particle with a mass, and no negative masses. Check the masses in the "
+                "topology (OpenMM takes those of a .psf from that file alone), and that not all atoms are frozen."
+            )
 
         constraints = [system.getConstraintParameters(i) for i in range(system.getNumConstraints())]
         pairs = as_pairs(constraint[:2] for constraint in constraints)

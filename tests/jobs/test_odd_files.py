@@ -1,6 +1,7 @@
 """Files that OpenMM's readers stumble over."""
 
 import io
+import re
 
 import formats
 import mdtraj
@@ -86,3 +87,28 @@ def test_check_gives_a_tilted_box_by_its_edges_and_angles(tmp_path):
     keys = formats.gromacs(tmp_path) + '\nbox = ["3 nm", "3 nm", "4 nm"]\nbox_angles = ["90 deg", "90 deg", "70 deg"]'
     lines = preview(job(tmp_path, keys, VACUUM), 1).lines
     assert lines[0].endswith("3 x 3 x 4 nm, with angles of 90, 90 and 70 deg")
+
+
+def test_what_gromacs_lets_a_topology_leave_out(tmp_path):
+    keys = formats.gromacs(tmp_path)
+    types = (
+        "[ bondtypes ]\nCT CT 1 0.15 167360\n[ angletypes ]\nCT CT CT 1 110 418.4\n"
+        "[ dihedraltypes ]\nCT CT 1 0 8.368 3\n[ constrainttypes ]\nCT CT 1 0.9\nCT CT 2 0.25\n"
+    )
+    (tmp_path / "m.itp").write_text(types + re.sub(r" 1 (0.15|110|0 8).*", "", (tmp_path / "m.itp").read_text()))
+    edit(tmp_path / "m.itp", "[ bonds ]\n1 2\n", "[ constraints ]\n1 3 2\n[ bonds ]\n1 2 ; no function\n")
+    edit(tmp_path / "m.top", "1 2 yes 0.5 0.8333", "1 2")
+    edit(tmp_path / "m.top", "BUT 1", "But 1")
+    call = job(tmp_path, keys, VACUUM)
+    assert energy(call) == pytest.approx(formats.energy())
+    assert call.system.getConstraintParameters(0)[2]._value == 0.25
+
+
+def test_a_missing_absolute_include_and_an_amber_trajectory_get_a_remedy(tmp_path):
+    keys = formats.gromacs(tmp_path)
+    edit(tmp_path / "m.top", '"m.itp"', f'"{tmp_path}/elsewhere/m.itp"')
+    with pytest.raises(GHMCError, match="Make that path relative"):
+        job(tmp_path, keys, VACUUM)
+    mdtraj.load(PDB).save_mdcrd(str(tmp_path / "m.crd"))
+    with pytest.raises(GHMCError, match="m.crd is no Amber restart file. If it is a trajectory"):
+        read_structure(tmp_path / "m.crd")
