@@ -22,6 +22,7 @@ _COARSE = 0.25  # kT
 _LOW_ACCEPTANCE, _LOW_SHARE = 0.2, 0.05
 _FEW_SAMPLES, _FEW_BLOCKS = 50, 10
 _FEW_ROUND_A_CIRCLE = 8
+FEWEST_ALONG_A_LINE = 4  # on two windows all rules agree, and on three they often do by chance
 BIASED = (
     "This run used scheme='unadjusted', which has no Metropolis test, so every window is biased by the time step. "
     "Repeat it at a smaller step to see by how much."
@@ -133,4 +134,9 @@ class Diagnostics:
                 self.warnings.append(
                     f"The grid is too coarse: {len(axis)} windows round the circle of {axis.label.name} can miss a "
                     "threefold torsion entirely. Use 12 or more."
+                )
+            elif not axis.closed and 1 < len(axis) < FEWEST_ALONG_A_LINE:
+                self.warnings.append(
+                    f"The grid may be too coarse: {len(axis)} windows along {axis.label.name} cannot show how the mean "
+                    f"force bends between them, and the error bars leave that out. Use {FEWEST_ALONG_A_LINE} or more."
                 )

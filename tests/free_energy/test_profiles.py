@@ -15,6 +15,7 @@ from omm_ghmc.free_energy.assembly import assemble
 from omm_ghmc.free_energy.estimates import Series
 from omm_ghmc.free_energy.grid import Axis
 from omm_ghmc.free_energy.windows.allocation import pilot_noise, shares
+from omm_ghmc.free_energy.windows.rounds import decide
 
 ANGLE, OTHER, LENGTH = (
     Label("a", "rad", 2 * np.pi, False),
@@ -160,10 +161,18 @@ def shifted(offsets):
             {"values": np.linspace(0.28, 0.7, 7), "label": LENGTH, "force": lambda r: -300 * (0.3 / r) ** 13},
             "too coarse.*r = 0.28",
         ),
+        ({"values": [0.26, 0.35], "label": LENGTH, "force": lambda r: -300 * (0.3 / r) ** 13}, "2 windows along r"),
+        ({"values": np.array([-1, 0, 1]) * np.pi / 3, "force": lambda a: 30 * np.sin(3 * a)}, "3 windows along a"),
     ],
 )
 def test_each_diagnostic_names_its_windows(keywords, message):
     assert any(re.search(message, warning) for warning in profile_of(noise=1, **keywords).warnings)
+
+
+def test_rounds_do_not_stop_at_three_windows_on_a_well_a_barrier_and_a_well():
+    line = profile_of([0.3, 0.4, 0.5], lambda r: 30 * np.sin(10 * np.pi * r), noise=0.1, label=LENGTH)
+    assert line.error.max() < 0.25
+    assert decide(line, np.full(3, 1000.0), 0.25, 100_000, 0.1).new_values == pytest.approx([0.35, 0.45])
 
 
 def test_the_error_bar_grows_where_walkers_disagree():

@@ -17,7 +17,7 @@ from omm_ghmc.files.storage import write_atomically
 
 def small(output, steps=4000):
     keywords = {"trajectory_interval": 100, "equilibration_steps": 200, "steps_per_proposal": 12}
-    return integrate(pair(), Distance(0, 1), [0.3, 0.34, 0.38], steps=steps, output=output, **keywords)
+    return integrate(pair(), Distance(0, 1), [0.3, 0.34, 0.38, 0.42], steps=steps, output=output, **keywords)
 
 
 def halve(path):
@@ -37,8 +37,8 @@ def test_lost_frames_cost_no_samples(tmp_path, damage):
         kept = len(load_trajectory(tmp_path / "run")[0])
     with pytest.warns(GHMCWarning, match="frames are lost"):
         assert np.array_equal(small(tmp_path / "run", 8000).free_energy, whole.free_energy)
-    assert 100 <= kept < 120
-    assert len(load_trajectory(tmp_path / "run")[0]) == kept + 120
+    assert 140 <= kept < 160
+    assert len(load_trajectory(tmp_path / "run")[0]) == kept + 160
 
 
 @pytest.mark.parametrize("damage", [os.remove, halve, zero])
@@ -70,7 +70,7 @@ def test_a_truncated_system_blocks_only_resuming_and_analyze_can_write_elsewhere
     halve(tmp_path / "run/system.xml")
     with pytest.raises(GHMCError, match="system.xml is damaged"):
         small(tmp_path / "run", 8000)
-    assert len(load_trajectory(tmp_path / "run")[0]) == 120
+    assert len(load_trajectory(tmp_path / "run")[0]) == 160
     (tmp_path / "run/profile.csv").unlink()
     (tmp_path / "run/profile.csv").mkdir()  # cannot be written, even by root
     refused = run_command("analyze", tmp_path / "run")

@@ -307,7 +307,7 @@ def test_a_jump_of_the_plain_energy_is_warned_about():
         system.addForce(force)
         return app.Topology(), system, [[0, 0, 0], [0.8, 0, 0]]
 
-    arguments = Distance(0, 1), [0.8, 0.85, 0.95]
+    arguments = Distance(0, 1), [0.8, 0.85, 0.95, 1.0]
     with pytest.warns(GHMCWarning, match="jumps by about 0.23 kJ/mol"):
         assert integrate(model(False), *arguments, steps=4000, cutoff_energy="plain").warnings
     assert not integrate(model(True), *arguments, steps=4000, cutoff_energy="plain").warnings

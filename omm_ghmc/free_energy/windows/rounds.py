@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...units import Array
+from ..diagnostics import FEWEST_ALONG_A_LINE
 from ..profile import Profile
 
 RELEVANT = 10  # kT above the minimum
@@ -35,6 +36,8 @@ def decide(profile: Profile, steps: Array, target: float, most: int, first_spaci
     # A threefold torsion can hide between fewer windows, where no two rules would disagree.
     if period and len(profile._axes) == 1 and (wide := np.diff(knots) > 1.001 * period / _FEWEST_ROUND_A_CIRCLE).any():
         return Decision(steps, middles[wide].tolist())
+    if len(profile._axes) == 1 and len(steps) < FEWEST_ALONG_A_LINE:
+        return Decision(steps, middles.tolist())
     if worst_error(profile) < target:
         return Decision(steps, verdict="target")
     spread, size, dimensions = profile._spread, len(steps), len(profile._axes)
