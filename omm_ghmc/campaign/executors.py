@@ -1,5 +1,6 @@
 """Where windows run: in this process, in local workers, or on Dask."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -58,22 +59,42 @@ class LocalWorkers(Executor):
 
         arguments = os.getpid(), self._environments[i]
         if self._fork:
-            return loky.ProcessPoolExecutor(1, None, None, None, multiprocessing.get_context("fork"), _serve, arguments)
+            context = multiprocessing.get_context("fork")
+            return loky.ProcessPoolExecutor(1, context=context, initializer=_serve_a_fork, initargs=arguments)
         return loky.ProcessPoolExecutor(1, initializer=_serve, initargs=arguments, env=self._environments[i])
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
         i = next(i for i, task in enumerate(self._tasks) if task is None or task.done())
-        try:
-            future = self._pools[i].submit(function, *arguments, **keywords)
-        except BrokenExecutor:
-            self._pools[i] = self._start(i)
-            future = self._pools[i].submit(function, *arguments, **keywords)
+        with _collection_paused():  # a pool forks at its first task
+            try:
+                future = self._pools[i].submit(function, *arguments, **keywords)
+            except BrokenExecutor:
+                self._pools[i] = self._start(i)
+                future = self._pools[i].submit(function, *arguments, **keywords)
         self._tasks[i] = future
         return future
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         for pool, task in zip(self._pools, self._tasks, strict=True):
             pool.shutdown(wait=True, kill_workers=task is not None and not task.done())
+
+
+@contextmanager
+def _collection_paused() -> Iterator[None]:
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _serve_a_fork(parent: int, environment: dict[str, str]) -> None:
+    """Never collect the parent's garbage: to free a Context is to wait for its threads, which a fork does not have."""
+    gc.freeze()
+    gc.enable()
+    _serve(parent, environment)
 
 
 def _serve(parent: int, environment: dict[str, str]) -> None:

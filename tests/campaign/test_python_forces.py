@@ -39,6 +39,33 @@ def test_a_closure_runs(tmp_path, workers):
         run(made(6.1), tmp_path, steps=400)
 
 
+WITH_GARBAGE = """
+import gc, os
+gc.disable()
+cycle = [openmm.Context(particles(5), openmm.VerletIntegrator(0.001))]
+cycle.append(cycle)
+del cycle
+
+def made(parent):
+    collected = []
+
+    def function(state):
+        if os.getpid() != parent and not collected:
+            collected.append(gc.collect())
+        return spring(state)
+
+    return function
+
+run(made(os.getpid()), sys.argv[1], workers=2)
+"""
+
+
+def test_a_forked_worker_does_not_hang_on_a_context_that_the_script_has_dropped(tmp_path):
+    script = Path(__file__).read_text().split("@pytest")[0] + WITH_GARBAGE
+    subprocess.run([sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[1], check=True, timeout=120)
+    assert load_profile(tmp_path).free_energy == pytest.approx([0, 25, 100])
+
+
 def test_a_function_of_the_main_script_runs_on_workers(tmp_path):
     script = Path(__file__).read_text().split("@pytest")[0] + f"run(spring, {str(tmp_path / 'run')!r}, workers=2)"
     result = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True)
