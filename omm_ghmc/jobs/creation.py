@@ -158,6 +158,13 @@ def switch_forces(system: openmm.System) -> None:
         system.addForce(_lennard_jones(nonbonded, values, energy))
 
 
+def start_of_force_switch(force: openmm.Force) -> float | None:
+    """For a force that `switch_forces` has written."""
+    energy = force.getEnergyFunction() if isinstance(force, openmm.CustomNonbondedForce) else ""
+    found = re.match(r"repulsion\*select\(step\(r - ([\d.]+)\)", energy)
+    return float(found[1]) if found else None
+
+
 def _lennard_jones(nonbonded: openmm.NonbondedForce, values: Any, energy: str) -> openmm.Force:
     """Take it out of the NonbondedForce."""
     mixing = "repulsion=attraction*s6; attraction=4*sqrt(epsilon1*epsilon2)*s6; s6=((sigma1+sigma2)/2)^6"

@@ -23,6 +23,8 @@ _DIHEDRAL = 'name = "{}"\ndihedral = {}\nwindows = {{ start = "-180 deg", stop =
 _DISTANCE = 'name = "r"\ndistance = [{}, {}]\nwindows = {{ start = "{:.3f} nm", stop = "{:.3f} nm", count = {} }}'
 _CHARMM_GUI = ("openmm/step*_input.psf", "step*_input.psf", "*/openmm/step*_input.psf", "namd/step*_input.psf")
 _OF_CREATION = ('constraints = "HBonds"            # None, HBonds, AllBonds or HAngles', '# hydrogen_mass = "3 amu"')
+_FORCE_SWITCH = "force_switch = true               # a guess: CHARMM's switch, not that of a plain OpenMM script"
+_IMPLICIT_SOLVENT = '# implicit_solvent = "OBC2"       # without it or a box, the job is in vacuum'
 _TO_HYDROGEN, _TO_HEAVY_ATOM = 0.115, 0.19  # nm; the longest bonds
 _SHORTEST_CUTOFF, _FEWEST_OF_A_LIQUID = 0.8, 20  # nm; residues
 _LIGHT = re.compile(rf"\d*H.*|M\d?|{EXTRA_POINT.pattern}")
@@ -62,11 +64,12 @@ def system_lines(path: Path, structure: Structure, quoted: Callable[[Path], str]
         lines.append(f"forcefield = [{', '.join(map(quoted, _charmm_parameters(path.parent)))}]")
     if box is None:
         lines.append('# box = ["3 nm", "3 nm", "3 nm"]  # its real lengths, if the structure is solvated')
+        lines += [_IMPLICIT_SOLVENT] * (topology.suffix in (*AMBER, *CHARMM))
     vectors = None if box is None else box_of(box)
     if structure.topology is not None and (box is None) == bool(solvent_of(structure.topology)[0]):
         lines.append('# nonbonded_method = "PME"        # or "NoCutoff": this structure needs you to choose')
     elif vectors is not None and _is_charmm(topology) and vectors.diagonal().min() > 2.4:
-        lines += ['nonbonded_cutoff = "1.2 nm"', 'switch_distance = "1 nm"', "force_switch = true"]
+        lines += ['nonbonded_cutoff = "1.2 nm"', 'switch_distance = "1 nm"', _FORCE_SWITCH]
     elif vectors is not None:
         lines.append(_cutoff_line(path, structure, vectors.diagonal().min()))
     if topology.suffix in GROMACS and (index := path.with_name("index.ndx")).exists():
@@ -99,7 +102,12 @@ def _source_of(path: Path, structure: Structure) -> Path:
         return max(own, key=lambda other: len(other.stem))
     usual = path if structure.topology is not None else path.with_suffix(AMBER[0])
     chosen = [*([] if usual == path else topologies), *systems, usual][0]
-    if others := [other.name for other in topologies + systems + fields if other != chosen]:
+    if not chosen.exists():
+        chosen = path.with_suffix(
+            {".gro": GROMACS[0], ".coor": CHARMM[0], ".crd": CHARMM[0]}.get(path.suffix, AMBER[0])
+        )
+        warn(f"No topology lies beside {path.name}. In the job, put the path of yours in place of {chosen.name}.")
+    elif others := [other.name for other in topologies + systems + fields if other != chosen]:
         taken = "a usual force field" if chosen == path else chosen.name
         warn(
             f"No file is named like {path.name}, so the job takes {taken}. If it needs {' or '.join(others)}, edit it."

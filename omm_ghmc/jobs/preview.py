@@ -19,7 +19,7 @@ from ..runs.manifest import Manifest
 from ..simulation.steering import STRIDE
 from ..simulation.tuning import fewest_tuning_steps
 from ..units import Array
-from .creation import METHODS
+from .creation import METHODS, start_of_force_switch
 
 _REHEARSAL, _STARTING_AND_REPORTING = 1.5, 4.0  # seconds
 _STEPS_PER_MOVE = 4
@@ -49,6 +49,7 @@ def _system(request: Request) -> Iterator[str]:
     box = _cell(request.inputs.box) if model.periodic else "none"
     yield f"System: {len(model.masses):,} particles, {len(model.bonds):,} bond constraints; periodic box: {box}"
     yield from _nonbonded(model.system)
+    yield from _switch(model.system)
     if model.periodic:
         yield f"Pressure: {describe_pressure(request.volume_modes)}" if request.volume_modes else "Constant volume"
     if model.has_cutoff:
@@ -69,6 +70,14 @@ def _nonbonded(system: openmm.System) -> Iterator[str]:
         cutoff = f", cutoff {force.getCutoffDistance()._value:g} nm" * (method != "NoCutoff")
         vacuum = not (implicit or force.usesPeriodicBoundaryConditions())
         yield f"Nonbonded: {method}{cutoff}{', in implicit solvent' * implicit}{', in vacuum' * vacuum}"
+
+
+def _switch(system: openmm.System) -> Iterator[str]:
+    pairwise = [f for f in system.getForces() if isinstance(f, openmm.NonbondedForce | openmm.CustomNonbondedForce)]
+    starts = {force.getSwitchingDistance()._value for force in pairwise if force.getUseSwitchingFunction()}
+    yield from (f"Switch: of the energy, from {start:g} nm" for start in sorted(starts))
+    starts = {start for force in pairwise if (start := start_of_force_switch(force))}
+    yield from (f"Switch: of the Lennard-Jones force, from {start:g} nm" for start in sorted(starts))
 
 
 def _coordinates(request: Request) -> Iterator[str]:

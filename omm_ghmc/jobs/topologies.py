@@ -20,6 +20,8 @@ from .structures import clean_copy, kind_of, locate, reading, write_clean
 
 AMBER, GROMACS, CHARMM = (".prmtop", ".parm7"), (".top",), (".psf",)
 _PARAMETER_FILE = r"[^\s'\"]+\.(?:rtf|prm|par|str|inp|top)"
+_KNOWN_BY_NAME = r"\.(rtf|top|prm|par|str)$|(par|top).*\.inp$"
+_XPLOR_ENTRY = r"(?im)^[ \t]*(bond[ \t]+\S+|nonb\w*)[ \t]+\S+([ \t]+\d*\.\d+){2}"
 
 
 def read_topology(section: SystemSection, folder: Path, box: Any, findings: Findings) -> tuple[Any, list[Any], Names]:
@@ -106,7 +108,7 @@ def _charmm_parameters(paths: list[Path]) -> app.CharmmParameterSet:
     with tempfile.TemporaryDirectory() as folder:
         copies = []
         for i, path in enumerate(source for given in paths for source in _listed_files(given, ())):
-            copies.append(Path(folder) / f"{i}-{path.name.lower().removesuffix('.gz')}")
+            copies.append(Path(folder) / f"{i}-{_readable_name(path)}")
             write_clean(path, copies[-1])
         try:
             return app.CharmmParameterSet(*map(str, copies))
@@ -114,6 +116,22 @@ def _charmm_parameters(paths: list[Path]) -> app.CharmmParameterSet:
             if "not present in AtomType list" not in str(error):
                 raise
             return app.CharmmParameterSet(*map(str, copies), permissive=True)
+
+
+def _readable_name(path: Path) -> str:
+    """OpenMM's reader tells the kind of a CHARMM file from its name."""
+    if re.search(_XPLOR_ENTRY, read_text(path, lenient=True)):
+        raise GHMCError(
+            f"{path.name} has X-PLOR's parameter format, which OpenMM cannot read. Use the force field's files in "
+            "CHARMM's format."
+        )
+    name = path.name.lower().removesuffix(".gz")
+    if not re.search(_KNOWN_BY_NAME, name):
+        raise GHMCError(
+            f"The name of {path.name} does not say what kind of CHARMM file it is. Give it the ending .prm "
+            "(parameters), .rtf (topology) or .str (stream)."
+        )
+    return name
 
 
 def _check_declared(used: set[str], parameters: app.CharmmParameterSet) -> None:

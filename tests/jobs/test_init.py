@@ -1,5 +1,6 @@
 """What init guesses and check estimates."""
 
+import re
 import struct
 
 import formats
@@ -26,7 +27,8 @@ def test_init_gives_charmm36_in_gromacs_files_its_force_switch(tmp_path):
     (tmp_path / "m.top").write_text('#include "charmm36-jul2022.ff/forcefield.itp"\n')
     write_template(tmp_path / "m.gro", tmp_path / "job.toml")
     assert "force_switch" not in (tmp_path / "other.toml").read_text()
-    assert '"1 nm"\nforce_switch = true\nindex = "index.ndx"' in (tmp_path / "job.toml").read_text()
+    text = (tmp_path / "job.toml").read_text()
+    assert re.search('"1 nm"\nforce_switch = true +# a guess.*\nindex = "index.ndx"', text)
 
 
 def test_init_takes_a_folder_from_charmm_gui_and_its_job_runs(tmp_path):
@@ -66,6 +68,30 @@ def test_init_takes_the_topology_with_the_structures_name_and_says_when_it_guess
     assert 'topology = "m.b.top"' in (tmp_path / "own.toml").read_text()
     with pytest.warns(GHMCWarning, match="takes m.a.top. If it needs m.b.top or m.top"):
         write_template(tmp_path / "other.gro", tmp_path / "guessed.toml")
+
+
+@pytest.mark.parametrize(
+    ("writer", "name", "topology"),
+    [(formats.amber, "m.inpcrd", "m.prmtop"), (formats.gromacs, "m.gro", "m.top"), (formats.charmm, "m.crd", "m.psf")],
+)
+def test_init_says_when_it_finds_no_topology(tmp_path, writer, name, topology):
+    writer(tmp_path)
+    (tmp_path / topology).unlink()
+    with pytest.warns(GHMCWarning, match=f"No topology lies beside {name}.*in place of {topology}"):
+        write_template(tmp_path / name, tmp_path / "job.toml")
+
+
+def test_init_offers_implicit_solvent_where_there_is_no_box(tmp_path):
+    formats.charmm(tmp_path)
+    write_template(tmp_path / "m.crd", tmp_path / "job.toml")
+    assert '# implicit_solvent = "OBC2"' in (tmp_path / "job.toml").read_text()
+
+
+@pytest.mark.parametrize(("key", "kind"), [("false", "energy"), ("true", "Lennard-Jones force")])
+def test_check_shows_the_switch(tmp_path, key, kind):
+    keys = solvated.charmm_gui(tmp_path) + f'\nswitch_distance = "0.5 nm"\nforce_switch = {key}'
+    lines = preview(job(tmp_path, keys), 1).lines
+    assert [line for line in lines if line.startswith("Switch")] == [f"Switch: of the {kind}, from 0.5 nm"]
 
 
 def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, monkeypatch):

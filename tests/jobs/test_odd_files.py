@@ -43,6 +43,16 @@ def test_a_drude_psf_is_refused_before_its_parameters_are_read(tmp_path):
         job(tmp_path, keys, VACUUM)
 
 
+def test_parameters_in_xplors_format_or_under_an_unknown_ending_get_a_remedy(tmp_path):
+    keys = formats.charmm(tmp_path)
+    (tmp_path / "m.prm").rename(tmp_path / "m.params")
+    with pytest.raises(GHMCError, match="name of m.params does not say.*ending .prm"):
+        job(tmp_path, keys.replace("m.prm", "m.params"), VACUUM)
+    (tmp_path / "m.prm").write_text("remark butane\nbond CT CT 200.0 1.5\n NONBonded CT 0.1 3.5 0.1 3.5\n")
+    with pytest.raises(GHMCError, match="m.prm has X-PLOR's parameter format"):
+        job(tmp_path, keys, VACUUM)
+
+
 def test_an_mmcif_whose_models_differ_gets_a_remedy(tmp_path):
     pdb, text = app.PDBFile(str(PDB)), io.StringIO()
     app.PDBxFile.writeHeader(pdb.topology, text)
