@@ -52,7 +52,8 @@ def read_topology(section: SystemSection, folder: Path, box: Any, findings: Find
             if "DRUDE" in text.lstrip().partition("\n")[0].split():
                 raise GHMCError(f"{path.name} is for the Drude force field. {REFUSED_FORCES['Drude']}")
             parameters = _charmm_parameters([locate(folder, name) for name in section.forcefield])
-            file = app.CharmmPsfFile(copy, periodicBoxVectors=box)
+            with reading(path, "Write it again with CHARMM, psfgen or ParmEd."):
+                file = app.CharmmPsfFile(copy, periodicBoxVectors=box)
             _check_declared({atom.attype for atom in file.atom_list}, parameters)
             return file, [parameters], names_in_psf(text)
     raise GHMCError(f"{path} is not a known kind of topology. Use .prmtop, .parm7, .top or .psf.")

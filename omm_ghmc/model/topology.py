@@ -21,9 +21,19 @@ def number_of(residue: app.Residue) -> str:
 
 def keep_standard_names(topology: app.Topology, standard: app.Topology) -> None:
     """mdtraj's keywords and analyses need OpenMM's names. A topology with the files' carries those along."""
-    topology.standard_names = [
-        [residue.name, *(atom.name for atom in residue.atoms())] for residue in standard.residues() if len(residue)
-    ]
+    app.PDBFile._loadNameReplacementTables()
+    replacements = app.PDBFile._residueNameReplacements
+    known = set(replacements.values())
+
+    def names(own: app.Residue, theirs: app.Residue) -> list[str]:
+        if theirs.name in known:
+            return [theirs.name, *(atom.name for atom in theirs.atoms())]
+        name = replacements.get(own.name, own.name)  # a structure and its topology may name a ligand differently
+        renamed = app.PDBFile._atomNameReplacements.get(name, {})
+        return [name, *(renamed.get(atom.name, atom.name) for atom in own.atoms())]
+
+    filled = ([residue for residue in each.residues() if len(residue)] for each in (topology, standard))
+    topology.standard_names = [names(own, theirs) for own, theirs in zip(*filled, strict=True)]
 
 
 def with_standard_names(description: dict[str, Any]) -> app.Topology:

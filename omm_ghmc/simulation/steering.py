@@ -88,7 +88,8 @@ def drag(driver: Driver, goal: Array, relax: Callable[[], bool], pace: float, in
     )
     raise GHMCError(
         f"The target is unreachable: {problem or 'the constraints cannot be met any further'}. {progress}. "
-        "Choose a nearer target, start from a structure closer to it, or equilibrate for longer to steer more slowly."
+        "Choose a nearer target, start from a structure closer to it, or equilibrate for longer to steer more slowly. "
+        "If atoms overlap at the start, minimise it first."
     )
 
 

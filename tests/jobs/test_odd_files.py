@@ -13,6 +13,7 @@ from openmm import app
 from omm_ghmc import GHMCError
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.structures import in_nanometers, read_structure
+from omm_ghmc.model.topology import describe, with_standard_names
 
 
 def edit(path, old, new):
@@ -51,6 +52,20 @@ def test_parameters_in_xplors_format_or_under_an_unknown_ending_get_a_remedy(tmp
     (tmp_path / "m.prm").write_text("remark butane\nbond CT CT 200.0 1.5\n NONBonded CT 0.1 3.5 0.1 3.5\n")
     with pytest.raises(GHMCError, match="m.prm has X-PLOR's parameter format"):
         job(tmp_path, keys, VACUUM)
+
+
+def test_a_psf_that_cannot_be_read_is_named(tmp_path):
+    keys = formats.charmm(tmp_path)
+    edit(tmp_path / "m.psf", "PSF\n", " PSF\n")
+    with pytest.raises(GHMCError, match="cannot use .*m.psf.*Write it again"):
+        job(tmp_path, keys, VACUUM)
+
+
+def test_frames_name_a_ligand_as_its_structure_does(tmp_path):
+    keys = formats.gromacs(tmp_path) + '\nnonbonded_method = "NoCutoff"'
+    edit(tmp_path / "m.gro", "BUT", "LIG")
+    topology = job(tmp_path, keys, VACUUM).topology
+    assert [residue.name for residue in with_standard_names(describe(topology, 4)).residues()] == ["LIG"]
 
 
 def test_an_mmcif_whose_models_differ_gets_a_remedy(tmp_path):
