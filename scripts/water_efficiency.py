@@ -13,8 +13,8 @@ from omm_ghmc import Distance, GHMCSimulation, thermodynamic_integration
 
 DISTANCES = np.array([0.26, 0.275, 0.295, 0.32, 0.345, 0.365, 0.385, 0.41, 0.44, 0.475, 0.51, 0.55, 0.59])
 STEPS = 6000
-OUR_RUNS = {STEPS: (0, 2, 4, 6), 20_000: (1, 3)}  # steps and seeds; our equilibration weighs on the shorter runs
-UMBRELLA_RUNS = {0.002: range(4), 0.004: range(2)}  # time step and seeds
+OUR_RUNS = {STEPS: range(8), 20_000: range(100, 104)}  # steps and seeds; equilibration weighs on the shorter runs
+UMBRELLA_RUNS = {0.002: range(8), 0.004: range(3)}  # time step and seeds
 _CENTRES, _SPRING, _INTERVAL, _BLOCKS, _KERNEL = np.linspace(0.265, 0.59, 14), 8000, 10, 5, 0.003
 
 
@@ -59,7 +59,8 @@ def ours(steps: int, seed: int) -> dict:
 
 
 def compare_profiles() -> tuple[str, str, str, str]:
-    """The cost is the stated variance, with the offset removed, times the CPU seconds."""
+    """The cost is the stated variance, with the offset removed, times the CPU seconds. The range is a bootstrap's."""
+    rng, resampled = np.random.default_rng(0), {}
     own = {f"ours-{steps}": (partial(ours, steps), seeds) for steps, seeds in OUR_RUNS.items()}
     peers = {f"umbrella-{1000 * step:g}fs": (partial(umbrella, step), seeds) for step, seeds in UMBRELLA_RUNS.items()}
     truth, costs, lines = reference("sodium-chloride/reference.csv", DISTANCES)[0], {}, []
@@ -68,8 +69,13 @@ def compare_profiles() -> tuple[str, str, str, str]:
         variance, seconds = (np.mean([run[key] for run in runs]) for key in ("variance", "seconds"))
         off = np.sqrt(np.mean([rms(np.array(run["heights"]), truth) ** 2 for run in runs]))
         costs[name] = variance * seconds
+        drawn = rng.choice([[run["variance"], run["seconds"]] for run in runs], (4000, len(runs)))
+        resampled[name] = drawn.mean(axis=1).prod(axis=1)
         lines.append(f"{name}: stated {variance**0.5:.2f}, {off:.2f} from the reference, in {seconds:.0f} s")
-    ratios = [f"{name}: {costs[name] / costs[peer]:.2f} x {peer}" for name in own for peer in peers]
+    peer, ratios = "umbrella-2fs", []
+    for name in (name for name in costs if name != peer):
+        low, high = np.percentile(resampled[name] / resampled[peer], [16, 84])
+        ratios.append(f"{name}: {costs[name] / costs[peer]:.2f} x ({low:.2f}-{high:.2f}) {peer}")
     return "umbrella sampling with MBAR", "< 1 x at 2 fs", "; ".join(ratios), "; ".join(lines)
 
 
