@@ -71,11 +71,11 @@ def squared_error(rows: np.ndarray, scatter: bool) -> float:
 
 
 def ratio(above: np.ndarray, below: np.ndarray, scatter: bool = False) -> str:
-    """Of the costs, with the central 68% of a bootstrap over the seeds."""
+    return ratio_of(lambda rows: squared_error(rows, scatter) * np.median(rows[:, 0]), above, below)
 
-    def cost(rows: np.ndarray) -> float:
-        return squared_error(rows, scatter) * np.median(rows[:, 0])
 
+def ratio_of(cost: Callable[[np.ndarray], float], above: np.ndarray, below: np.ndarray) -> str:
+    """With the central 68% of a bootstrap over the rows, one for each seed."""
     rng = np.random.default_rng(0)
     draws = [cost(rng.choice(above, len(above))) / cost(rng.choice(below, len(below))) for _ in range(2000)]
     return "{:.2f} x ({:.2f}-{:.2f})".format(cost(above) / cost(below), *np.percentile(draws, [16, 84]))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import openmm
 from common import KT, OPENMM_DATA, PHI, SYSTEMS, alanine, kept, langevin, mbar_weights, positions_in, reference, rms
+from efficiency import ratio_of
 from openmm import app
 
 from omm_ghmc import Distance, GHMCSimulation, thermodynamic_integration
@@ -59,23 +60,18 @@ def ours(steps: int, seed: int) -> dict:
 
 
 def compare_profiles() -> tuple[str, str, str, str]:
-    """The cost is the stated variance, with the offset removed, times the CPU seconds. The range is a bootstrap's."""
-    rng, resampled = np.random.default_rng(0), {}
+    """The cost is the stated variance, with the offset removed, times the CPU seconds."""
     own = {f"ours-{steps}": (partial(ours, steps), seeds) for steps, seeds in OUR_RUNS.items()}
     peers = {f"umbrella-{1000 * step:g}fs": (partial(umbrella, step), seeds) for step, seeds in UMBRELLA_RUNS.items()}
-    truth, costs, lines = reference("sodium-chloride/reference.csv", DISTANCES)[0], {}, []
+    truth, rows, lines = reference("sodium-chloride/reference.csv", DISTANCES)[0], {}, []
     for name, (contender, seeds) in (own | peers).items():
         runs = [kept(f"ion-pair-{name}-{seed}", partial(contender, seed)) for seed in seeds]
-        variance, seconds = (np.mean([run[key] for run in runs]) for key in ("variance", "seconds"))
+        rows[name] = np.array([[run["variance"], run["seconds"]] for run in runs])
+        variance, seconds = rows[name].mean(axis=0)
         off = np.sqrt(np.mean([rms(np.array(run["heights"]), truth) ** 2 for run in runs]))
-        costs[name] = variance * seconds
-        drawn = rng.choice([[run["variance"], run["seconds"]] for run in runs], (4000, len(runs)))
-        resampled[name] = drawn.mean(axis=1).prod(axis=1)
         lines.append(f"{name}: stated {variance**0.5:.2f}, {off:.2f} from the reference, in {seconds:.0f} s")
-    peer, ratios = "umbrella-2fs", []
-    for name in (name for name in costs if name != peer):
-        low, high = np.percentile(resampled[name] / resampled[peer], [16, 84])
-        ratios.append(f"{name}: {costs[name] / costs[peer]:.2f} x ({low:.2f}-{high:.2f}) {peer}")
+    peer = rows.pop("umbrella-2fs")
+    ratios = [f"{name}: {ratio_of(lambda r: r.mean(axis=0).prod(), rows[name], peer)} umbrella-2fs" for name in rows]
     return "umbrella sampling with MBAR", "< 1 x at 2 fs", "; ".join(ratios), "; ".join(lines)
 
 

@@ -8,6 +8,7 @@ import openmm
 from openmm import app
 
 from ..errors import warn
+from ..model.topology import standard_residue_name
 from .findings import Findings
 from .gromacs_shorthand import Shorthand
 from .gromacs_types import closest_dihedrals, generated_pairs, needs_newer_reader
@@ -99,8 +100,7 @@ class TopFile(app.GromacsTopFile):
 
 def _is_water(molecule: Any) -> bool:
     """By the names that createSystem keeps rigid."""
-    app.PDBFile._loadNameReplacementTables()
-    return all(app.PDBFile._residueNameReplacements.get(atom[3], atom[3]) == "HOH" for atom in molecule.atoms)
+    return all(standard_residue_name(atom[3]) == "HOH" for atom in molecule.atoms)
 
 
 def _pair(first: str, second: str) -> Pair:

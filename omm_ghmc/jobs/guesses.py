@@ -23,6 +23,7 @@ _DIHEDRAL = 'name = "{}"\ndihedral = {}\nwindows = {{ start = "-180 deg", stop =
 _DISTANCE = 'name = "r"\ndistance = [{}, {}]\nwindows = {{ start = "{:.3f} nm", stop = "{:.3f} nm", count = {} }}'
 _CHARMM_GUI = ("openmm/step*_input.psf", "step*_input.psf", "*/openmm/step*_input.psf", "namd/step*_input.psf")
 _OF_CREATION = ('constraints = "HBonds"            # None, HBonds, AllBonds or HAngles', '# hydrogen_mass = "3 amu"')
+_USUAL_TOPOLOGY = {".gro": GROMACS[0], ".coor": CHARMM[0], ".crd": CHARMM[0]}
 _FORCE_SWITCH = "force_switch = true               # a guess: CHARMM's switch, not that of a plain OpenMM script"
 _IMPLICIT_SOLVENT = '# implicit_solvent = "OBC2"       # without it or a box, the job is in vacuum'
 _TO_HYDROGEN, _TO_HEAVY_ATOM = 0.115, 0.19  # nm; the longest bonds
@@ -100,12 +101,9 @@ def _source_of(path: Path, structure: Structure) -> Path:
     own = [other for other in topologies + systems + fields if path.name.startswith(f"{other.stem}.")]
     if own:
         return max(own, key=lambda other: len(other.stem))
-    usual = path if structure.topology is not None else path.with_suffix(AMBER[0])
+    usual = path if structure.topology is not None else path.with_suffix(_USUAL_TOPOLOGY.get(path.suffix, AMBER[0]))
     chosen = [*([] if usual == path else topologies), *systems, usual][0]
     if not chosen.exists():
-        chosen = path.with_suffix(
-            {".gro": GROMACS[0], ".coor": CHARMM[0], ".crd": CHARMM[0]}.get(path.suffix, AMBER[0])
-        )
         warn(f"No topology lies beside {path.name}. In the job, put the path of yours in place of {chosen.name}.")
     elif others := [other.name for other in topologies + systems + fields if other != chosen]:
         taken = "a usual force field" if chosen == path else chosen.name

@@ -8,7 +8,7 @@ from typing import Any
 from openmm import app
 from openmm.app.internal.pdbx.reader.PdbxReader import PdbxReader
 
-from ..model.topology import number_of, rebuild
+from ..model.topology import number_of, rebuild, standard_atom_name, standard_residue_name
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,6 @@ def topology_from(names: Names, masses: list[float], molecules: Any) -> app.Topo
     Names become the standard ones, as in OpenMM's own readers. Neighbours that share a residue's name and number are
     told apart where an atom's name comes again in another of the `molecules`, which has a label for each atom.
     """
-    app.PDBFile._loadNameReplacementTables()
     topology, before = app.Topology(), None
     chain = topology.addChain()
     elements = {mass: app.Element.getByMass(mass) for mass in set(masses) if mass}
@@ -136,12 +135,12 @@ def topology_from(names: Names, masses: list[float], molecules: Any) -> app.Topo
         here = names.residues[i], names.numbers[i], names.segments[i : i + 1]
         if here != before or seen.get(names.atoms[i], molecules[i]) != molecules[i]:
             seen.clear()
-            name = app.PDBFile._residueNameReplacements.get(names.residues[i], names.residues[i])
+            name = standard_residue_name(names.residues[i])
             residue, before = topology.addResidue(name, chain, names.numbers[i]), here
         seen[names.atoms[i]] = molecules[i]
         exact = mass and abs(elements[mass].mass._value - mass) < 0.02
         guess = {"H": app.element.hydrogen, "C": app.element.carbon, "N": app.element.nitrogen, "O": app.element.oxygen}
         element = guess.get(names.atoms[i].lstrip("0123456789")[:1]) if 0 < mass < 17.1 else None
-        name = app.PDBFile._atomNameReplacements.get(residue.name, {}).get(names.atoms[i], names.atoms[i])
+        name = standard_atom_name(names.atoms[i], residue.name)
         topology.addAtom(name, element or (elements[mass] if exact else None), residue)
     return topology

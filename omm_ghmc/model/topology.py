@@ -19,18 +19,27 @@ def number_of(residue: app.Residue) -> str:
     return f"{residue.id}{residue.insertionCode or ''}".strip()
 
 
+def standard_residue_name(name: str) -> str:
+    """As OpenMM's readers rename it: HOH for SOL."""
+    app.PDBFile._loadNameReplacementTables()
+    return app.PDBFile._residueNameReplacements.get(name, name)
+
+
+def standard_atom_name(name: str, standard_residue: str) -> str:
+    app.PDBFile._loadNameReplacementTables()
+    return app.PDBFile._atomNameReplacements.get(standard_residue, {}).get(name, name)
+
+
 def keep_standard_names(topology: app.Topology, standard: app.Topology) -> None:
     """mdtraj's keywords and analyses need OpenMM's names. A topology with the files' carries those along."""
     app.PDBFile._loadNameReplacementTables()
-    replacements = app.PDBFile._residueNameReplacements
-    known = set(replacements.values())
+    known = set(app.PDBFile._residueNameReplacements.values())
 
     def names(own: app.Residue, theirs: app.Residue) -> list[str]:
         if theirs.name in known:
             return [theirs.name, *(atom.name for atom in theirs.atoms())]
-        name = replacements.get(own.name, own.name)  # a structure and its topology may name a ligand differently
-        renamed = app.PDBFile._atomNameReplacements.get(name, {})
-        return [name, *(renamed.get(atom.name, atom.name) for atom in own.atoms())]
+        name = standard_residue_name(own.name)  # a structure and its topology may name a ligand differently
+        return [name, *(standard_atom_name(atom.name, name) for atom in own.atoms())]
 
     filled = ([residue for residue in each.residues() if len(residue)] for each in (topology, standard))
     topology.standard_names = [names(own, theirs) for own, theirs in zip(*filled, strict=True)]
