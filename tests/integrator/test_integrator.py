@@ -58,7 +58,7 @@ def test_pair():
 def test_trimer(rigid):
     angles = np.radians(np.arange(40, 141, 10))
     assert_profile(
-        on_integrator(trimer(rigid, stiffness=3000), Angle(0, 1, 2), angles),
+        on_integrator(trimer(rigid, stiffness=3000), Angle(0, 1, 2), angles, steps=10_000),
         trimer_free_energy(angles, rigid),
         cap=0.25,
     )
