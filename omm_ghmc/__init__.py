@@ -1,19 +1,19 @@
 """Exact constrained sampling and free-energy profiles for OpenMM. Only the names listed here are public."""
 
-from .analysis.frames import compute_coordinate, load_trajectory
-from .analysis.logs import profile_from_logs
-from .analysis.reporter import ConstraintReporter
-from .analysis.results import load_profile
 from .campaign.integration import slow_growth, thermodynamic_integration
-from .coordinates.force import ForceCoordinate
-from .coordinates.function import FunctionCoordinate
-from .coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
-from .coordinates.restraint import Restraint
-from .errors import GHMCError, GHMCWarning
-from .free_energy.profile import Profile
-from .integrator.integrator import GHMCIntegrator
+from .campaign.results.frames import compute_coordinate, load_trajectory
+from .campaign.results.logs import profile_from_logs
+from .campaign.results.results import load_profile
+from .engines.integrator.integrator import GHMCIntegrator
+from .engines.reporter import ConstraintReporter
+from .engines.simulation.simulation import GHMCSimulation
+from .estimators.profiles.profile import Profile
+from .geometry.coordinates.force import ForceCoordinate
+from .geometry.coordinates.function import FunctionCoordinate
+from .geometry.coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
+from .geometry.coordinates.restraint import Restraint
 from .sampling.statistics import Statistics
-from .simulation.simulation import GHMCSimulation
+from .support.errors import GHMCError, GHMCWarning
 
 __all__ = [
     "Angle",

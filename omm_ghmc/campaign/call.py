@@ -8,16 +8,17 @@ from typing import Any
 import openmm
 from openmm import unit
 
-from .. import units
-from ..coordinates.base import Coordinate
-from ..coordinates.geometric import Dihedral
-from ..errors import GHMCError
-from ..free_energy.windows.options import Choices
-from ..model.options import Bounded, Constrained, Molecular, Restrained
-from ..options.declaration import Declared, Option, option, redeclared
-from ..options.parsers import as_given, count, is_word
-from ..sampling.settings import Settings
-from ..units import Number, Numbers
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.geometric import Dihedral
+from omm_ghmc.model.options import Bounded, Constrained, Molecular, Restrained
+from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.support import units
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.options.declaration import Declared, Option, option, redeclared
+from omm_ghmc.support.options.parsers import as_given, count, is_word
+from omm_ghmc.support.units import Number, Numbers
+
+from .windows.options import Choices
 
 ProgressCallback = Callable[[int, int], None]
 

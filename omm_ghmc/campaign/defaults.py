@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..sampling.settings import Settings
+from omm_ghmc.sampling.settings import Settings
 
 FRAMES = 100  # per window
 STEPS_WORTH_A_PILOT = 20_000

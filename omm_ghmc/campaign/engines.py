@@ -5,11 +5,12 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from ..free_energy.windows.plan import Plan
-from ..free_energy.windows.walkers import Runner
-from ..integrator.helpers import integrator_obstacle
-from ..model.model import Model
-from ..simulation.minimizer import relieve
+from omm_ghmc.engines.driver.minimizer import relieve
+from omm_ghmc.engines.integrator.helpers import integrator_obstacle
+from omm_ghmc.model.model import Model
+
+from .windows.plan import Plan
+from .windows.walkers import Runner
 
 # The driver has three-stage proposals and reads the mean force along them, so each of its steps is worth about this
 # many of the integrator's (docs/performance.md).

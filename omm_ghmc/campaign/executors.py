@@ -15,11 +15,12 @@ from typing import Any
 
 import cloudpickle
 
-from ..errors import GHMCError, warn
-from ..free_energy.windows.plan import Inputs, Plan
-from ..free_energy.windows.tasks import release
-from ..free_energy.windows.walkers import DEVICE_VARIABLE
-from ..model.platforms import GPU_PLATFORMS, available_cores
+from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, available_cores
+from omm_ghmc.support.errors import GHMCError, warn
+
+from .windows.plan import Inputs, Plan
+from .windows.tasks import release
+from .windows.walkers import DEVICE_VARIABLE
 
 _THREAD_VARIABLES = ("OPENMM_CPU_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

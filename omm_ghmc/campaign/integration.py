@@ -5,21 +5,22 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from ..analysis.report import write_results
-from ..analysis.results import Results
-from ..errors import GHMCError, warn
-from ..free_energy.profile import Profile
-from ..free_energy.windows.plan import Inputs, Plan
-from ..options.calls import takes
-from ..runs.directory import RunDirectory
-from ..runs.manifest import Manifest
+from omm_ghmc.estimators.profiles.profile import Profile
+from omm_ghmc.support.errors import GHMCError, warn
+from omm_ghmc.support.options.calls import takes
+
 from .call import CampaignCall, GrowthCall
 from .executors import InProcess, LocalWorkers, explained, needs_fork, usable_workers
 from .progress import showing
 from .request import Request, make_request
+from .results.report import write_results
+from .results.results import Results
 from .resume import check_same_run, record_python_forces
 from .rounds import next_round
+from .runs.directory import RunDirectory
+from .runs.manifest import Manifest
 from .scheduler import MANIFEST_WAIT, Campaign
+from .windows.plan import Inputs, Plan
 
 _MOST_TASKS = 200  # in flight on an executor of unknown size; each holds a file open
 

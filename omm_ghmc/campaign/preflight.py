@@ -11,18 +11,19 @@ import scipy
 from openmm import unit
 from scipy.special import erfc
 
-from ..coordinates.base import Coordinate
-from ..coordinates.geometric import Distance, Expression
-from ..free_energy.grid import Axis
-from ..free_energy.windows.plan import Inputs
-from ..model.checks import check_targets
-from ..model.model import Model
-from ..model.platforms import make_context
-from ..model.strain import strained_bonds
-from ..sampling.settings import Settings
-from ..simulation.driver import Additions, Driver
-from ..simulation.steering import drag, project_onto_targets, shortest_way
-from ..units import COULOMB, Array
+from omm_ghmc.engines.driver.driver import Additions, Driver
+from omm_ghmc.engines.driver.steering import drag, project_onto_targets, shortest_way
+from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.geometric import Distance, Expression
+from omm_ghmc.model.checks import check_targets
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.strain import strained_bonds
+from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.support.contexts.platforms import make_context
+from omm_ghmc.support.units import COULOMB, Array
+
+from .windows.plan import Inputs
 
 _NOTICEABLE_JUMP = 0.04  # kT
 

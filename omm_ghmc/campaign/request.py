@@ -11,38 +11,39 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from .. import units
-from ..coordinates.base import Coordinate
-from ..coordinates.label import Label
-from ..errors import GHMCError
-from ..free_energy.culprits import Watched
-from ..free_energy.diagnostics import BIASED
-from ..free_energy.grid import SAME, Axis, check_window_count
-from ..free_energy.windows.options import Options
-from ..free_energy.windows.plan import Extras, Inputs, Plan, Window
-from ..free_energy.windows.watching import watch_list
-from ..integrator.binding import depends_on_images
-from ..model.checks import check_restraints, check_system
-from ..model.cutoffs import lasting_jumps
-from ..model.model import Model
-from ..model.options import Held
-from ..model.platforms import GPU_PLATFORMS, choose_platform
-from ..model.pressure import volume_modes
-from ..model.sites import site_notes
-from ..model.states import box_of
-from ..model.topology import describe
-from ..model.transport import pack_system
-from ..options.parsers import is_word
-from ..runs.directory import RunDirectory
-from ..runs.manifest import Manifest
-from ..sampling.settings import Settings
-from ..simulation.driver import Additions, Driver
-from ..simulation.tuning import automatic_settings, is_small_molecule, suited_to_jumps
+from omm_ghmc.engines.driver.driver import Additions, Driver
+from omm_ghmc.engines.driver.tuning import automatic_settings, is_small_molecule, suited_to_jumps
+from omm_ghmc.engines.integrator.binding import depends_on_images
+from omm_ghmc.estimators.core.grid import SAME, Axis, check_window_count
+from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.diagnostics import BIASED
+from omm_ghmc.forces.cutoffs import lasting_jumps
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.label import Label
+from omm_ghmc.model.checks import check_restraints, check_system
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.options import Held
+from omm_ghmc.model.pressure import volume_modes
+from omm_ghmc.model.sites import site_notes
+from omm_ghmc.model.topology import describe
+from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.support import units
+from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, choose_platform
+from omm_ghmc.support.contexts.states import box_of
+from omm_ghmc.support.contexts.transport import pack_system
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.options.parsers import is_word
+
 from . import defaults
 from .call import CampaignCall, GrowthCall
 from .engines import campaign_obstacle, faster_engine
 from .preflight import check_reachable, cutoff_notes, geometry_driver, strain_notes
+from .runs.directory import RunDirectory
+from .runs.manifest import Manifest
 from .starts import Start, Starts, read_starts
+from .windows.options import Options
+from .windows.plan import Extras, Inputs, Plan, Window
+from .windows.watching import watch_list
 
 
 def read_inputs(model: Model, topology: Any, positions: Any) -> Inputs:

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import openmm
 
-from ..errors import GHMCError
-from ..free_energy.windows.plan import Inputs
-from ..model.sameness import physical_difference
-from ..model.states import PREFIX
-from ..model.transport import python_energies
-from ..runs.directory import RunDirectory
-from ..runs.manifest import Manifest
-from ..units import Array
+from omm_ghmc.model.sameness import physical_difference
+from omm_ghmc.support.contexts.states import PREFIX
+from omm_ghmc.support.contexts.transport import python_energies
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array
+
 from .request import Request
+from .runs.directory import RunDirectory
+from .runs.manifest import Manifest
+from .windows.plan import Inputs
 
 # These say where the work runs, so they may change.
 _FREE_PROPERTIES = {"Threads", "DeviceIndex", "OpenCLPlatformIndex", "TempDirectory"}

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..analysis.results import Results
-from ..free_energy.grid import MAX_WINDOWS
-from ..free_energy.windows.plan import Window
-from ..free_energy.windows.rounds import decide
-from ..runs.directory import RunDirectory
+from omm_ghmc.estimators.core.grid import MAX_WINDOWS
+
+from .results.results import Results
+from .runs.directory import RunDirectory
 from .scheduler import Campaign
+from .windows.plan import Window
+from .windows.rounds import decide
 
 
 def next_round(directory: RunDirectory, campaign: Campaign) -> bool:

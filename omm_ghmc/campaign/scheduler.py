@@ -8,18 +8,19 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from ..errors import GHMCError, warn
-from ..free_energy.windows.allocation import pilot_noise, shares
-from ..free_energy.windows.flattening import learn_biases
-from ..free_energy.windows.plan import Plan, Task, Window
-from ..free_energy.windows.tasks import advance
-from ..runs.directory import RunDirectory
-from ..runs.manifest import Manifest
-from ..runs.windows import Progress
-from ..units import Array
+from omm_ghmc.support.errors import GHMCError, warn
+from omm_ghmc.support.units import Array
+
 from .call import ProgressCallback
 from .executors import shared_with, was_lost
+from .runs.directory import RunDirectory
+from .runs.manifest import Manifest
+from .runs.windows import Progress
 from .starts import Starts
+from .windows.allocation import pilot_noise, shares
+from .windows.flattening import learn_biases
+from .windows.plan import Plan, Task, Window
+from .windows.tasks import advance
 
 # A task's length is what a kill can lose. It grows with the run, so that saving stays a small part of the work.
 _SHORTEST_TASK, _LONGEST_TASK = 1.0, 60.0

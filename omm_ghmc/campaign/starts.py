@@ -9,14 +9,14 @@ import openmm
 from openmm import unit
 from openmm.app.internal.unitcell import reducePeriodicBoxVectors
 
-from .. import units
-from ..errors import GHMCError
-from ..free_energy.grid import Axis
-from ..model.model import Model
-from ..model.states import box_of
-from ..model.strain import strained_bonds
-from ..simulation.driver import Driver
-from ..units import Array, wrap
+from omm_ghmc.engines.driver.driver import Driver
+from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.strain import strained_bonds
+from omm_ghmc.support import units
+from omm_ghmc.support.contexts.states import box_of
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array, wrap
 
 Start = tuple[Array, Array | None]  # positions, and the box if they bring one
 _SAME_BOX = 2e-3  # nm; files round

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from rich.console import Console
 
-from ..analysis.report import binding_line
-from ..analysis.results import Results
-from ..free_energy.showing import USUAL, Shown
-from ..free_energy.tables import conventions, text_lines
+from omm_ghmc.campaign.results.report import binding_line
+from omm_ghmc.campaign.results.results import Results
+from omm_ghmc.estimators.core.showing import USUAL, Shown
+from omm_ghmc.estimators.display.tables import conventions, text_lines
 
 
 def say(text: str, style: str | None = None, error: bool = False) -> None:

@@ -11,20 +11,21 @@ from typing import Annotated, Any
 import openmm
 import typer
 
-from ..analysis.report import write_results
-from ..analysis.results import Results
-from ..campaign.call import CampaignCall
-from ..campaign.executors import dask_executor
-from ..campaign.integration import integrate
-from ..campaign.progress import duration
-from ..errors import GHMCError, GHMCWarning, recorded
-from ..files.storage import make_folder
-from ..free_energy.showing import Shown
-from ..jobs.job import load_job
-from ..jobs.preview import preview
-from ..jobs.template import write_template
-from ..model.platforms import GPU_PLATFORMS, available_cores, choose_platform
-from ..runs.directory import RunDirectory
+from omm_ghmc.campaign.call import CampaignCall
+from omm_ghmc.campaign.executors import dask_executor
+from omm_ghmc.campaign.integration import integrate
+from omm_ghmc.campaign.progress import duration
+from omm_ghmc.campaign.results.report import write_results
+from omm_ghmc.campaign.results.results import Results
+from omm_ghmc.campaign.runs.directory import RunDirectory
+from omm_ghmc.estimators.core.showing import Shown
+from omm_ghmc.jobs.job import load_job
+from omm_ghmc.jobs.preview import preview
+from omm_ghmc.jobs.template import write_template
+from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, available_cores, choose_platform
+from omm_ghmc.support.errors import GHMCError, GHMCWarning, recorded
+from omm_ghmc.support.files.storage import make_folder
+
 from .display import say, summary
 
 app = typer.Typer(

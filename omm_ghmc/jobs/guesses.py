@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..errors import GHMCError, warn
-from ..manifold.manifold import components
-from ..model.sites import EXTRA_POINT
-from ..model.states import box_of
-from ..model.torsions import rotatable
-from ..units import Array
-from .loading import solvent_of
-from .structures import Structure, in_nanometers, read_box, real_box
-from .topologies import AMBER, CHARMM, GROMACS
+from omm_ghmc.geometry.manifold.manifold import components
+from omm_ghmc.model.readers.loading import solvent_of
+from omm_ghmc.model.readers.structures import Structure, in_nanometers, read_box, real_box
+from omm_ghmc.model.readers.topologies import AMBER, CHARMM, GROMACS
+from omm_ghmc.model.sites import EXTRA_POINT
+from omm_ghmc.model.torsions import rotatable
+from omm_ghmc.support.contexts.states import box_of
+from omm_ghmc.support.errors import GHMCError, warn
+from omm_ghmc.support.units import Array
 
 _DIHEDRAL = 'name = "{}"\ndihedral = {}\nwindows = {{ start = "-180 deg", stop = "180 deg", count = 24 }}'
 _DISTANCE = 'name = "r"\ndistance = [{}, {}]\nwindows = {{ start = "{:.3f} nm", stop = "{:.3f} nm", count = {} }}'

@@ -8,22 +8,23 @@ import openmm
 from openmm import unit
 from pydantic import ValidationError
 
-from .. import units
-from ..campaign.call import CampaignCall, GrowthCall
-from ..coordinates.base import Coordinate, atom_indices
-from ..coordinates.force import ForceCoordinate
-from ..coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
-from ..coordinates.restraint import Restraint
-from ..errors import GHMCError, warn
-from ..free_energy.grid import check_window_count
-from ..runs.directory import RunDirectory
-from .findings import Findings
-from .frames import read_frames
-from .loading import Loaded, load_system
-from .quantities import parse_quantity
+from omm_ghmc.campaign.call import CampaignCall, GrowthCall
+from omm_ghmc.campaign.runs.directory import RunDirectory
+from omm_ghmc.estimators.core.grid import check_window_count
+from omm_ghmc.geometry.coordinates.base import Coordinate, atom_indices
+from omm_ghmc.geometry.coordinates.force import ForceCoordinate
+from omm_ghmc.geometry.coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
+from omm_ghmc.geometry.coordinates.restraint import Restraint
+from omm_ghmc.model.readers.findings import Findings
+from omm_ghmc.model.readers.frames import read_frames
+from omm_ghmc.model.readers.loading import Loaded, load_system
+from omm_ghmc.model.readers.quantities import parse_quantity
+from omm_ghmc.model.readers.selections import Selector, read_index
+from omm_ghmc.model.readers.structures import locate, read_xml
+from omm_ghmc.support import units
+from omm_ghmc.support.errors import GHMCError, warn
+
 from .schema import OF_COORDINATES, CoordinateSection, Definition, JobFile, read_job_file
-from .selections import Selector, read_index
-from .structures import locate, read_xml
 
 _FIRST_WINDOWS = 10  # with a target error
 _NAMED: dict[str, tuple[Any, int]] = {

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import openmm
 
-from ..campaign.call import CampaignCall
-from ..campaign.engines import seconds_per_step
-from ..campaign.request import Request, make_request
-from ..coordinates.geometric import Expression
-from ..free_energy.windows.plan import Harvest, Plan
-from ..free_energy.windows.pulls import resting_steps
-from ..free_energy.windows.walkers import Runner
-from ..model.pressure import describe_pressure
-from ..runs.manifest import Manifest
-from ..simulation.steering import STRIDE
-from ..simulation.tuning import fewest_tuning_steps
-from ..units import Array
-from .creation import METHODS, start_of_force_switch
+from omm_ghmc.campaign.call import CampaignCall
+from omm_ghmc.campaign.engines import seconds_per_step
+from omm_ghmc.campaign.request import Request, make_request
+from omm_ghmc.campaign.runs.manifest import Manifest
+from omm_ghmc.campaign.windows.plan import Harvest, Plan
+from omm_ghmc.campaign.windows.pulls import resting_steps
+from omm_ghmc.campaign.windows.walkers import Runner
+from omm_ghmc.engines.driver.steering import STRIDE
+from omm_ghmc.engines.driver.tuning import fewest_tuning_steps
+from omm_ghmc.geometry.coordinates.geometric import Expression
+from omm_ghmc.model.pressure import describe_pressure
+from omm_ghmc.model.readers.creation import METHODS, start_of_force_switch
+from omm_ghmc.support.units import Array
 
 _REHEARSAL, _STARTING_AND_REPORTING = 1.5, 4.0  # seconds
 _STEPS_PER_MOVE = 4

@@ -5,11 +5,12 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import GHMCError
-from ..options.declaration import REQUIRED
+from omm_ghmc.model.readers.structures import read_structure
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.options.declaration import REQUIRED
+
 from .guesses import first_coordinate, structure_in, system_lines
 from .schema import SAMPLING_KEYS
-from .structures import read_structure
 
 _TEMPLATE = """\
 # A job for omm-ghmc. Paths are relative to this file, and quantities carry a unit.

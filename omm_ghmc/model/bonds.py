@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..manifold.manifold import Integers
-from ..units import Array
+from omm_ghmc.geometry.manifold.manifold import Integers
+from omm_ghmc.support.units import Array
 
 _ACROSS_AN_ANGLE = 1.15  # times the longer of its two bonds; the sides of a three-membered ring differ by less
 

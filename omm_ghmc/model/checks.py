@@ -8,12 +8,13 @@ import openmm
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..coordinates.base import Coordinate, check_range
-from ..coordinates.geometric import Displacement, Distance
-from ..coordinates.restraint import Restraint
-from ..errors import GHMCError
-from ..manifold.manifold import Integers, components
-from ..units import Array
+from omm_ghmc.geometry.coordinates.base import Coordinate, check_range
+from omm_ghmc.geometry.coordinates.geometric import Displacement, Distance
+from omm_ghmc.geometry.coordinates.restraint import Restraint
+from omm_ghmc.geometry.manifold.manifold import Integers, components
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array
+
 from .model import Model
 from .pressure import barostat_of
 

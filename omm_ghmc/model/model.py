@@ -1,6 +1,5 @@
 """What the package reads from a System and its Topology."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -10,22 +9,20 @@ from openmm import app, unit
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..coordinates.base import Particles
-from ..errors import GHMCError
-from ..manifold.manifold import Integers, components
-from ..units import Array
+from omm_ghmc.geometry.coordinates.base import Particles
+from omm_ghmc.geometry.manifold.manifold import Integers, components
+from omm_ghmc.support.arrays import as_pairs
+from omm_ghmc.support.contexts.states import PREFIX, box_of
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array
+
 from .bonds import missing_bonds
-from .states import PREFIX, box_of
 from .topology import number_of, segment_of
 
 _LONGEST_BOND = 0.3  # nm; a longer harmonic term may be a restraint, and cannot be said to break
 _LONGEST_LINK = 0.4  # of the box's shortest side; further apart, the nearest image may not be the bonded one
 _MANY_MOLECULES, _HEAVIER_SOLUTE = 10, 2.0
 _BREAKING_STRAIN = 50  # kT
-
-
-def as_pairs(pairs: Iterable[Any]) -> Integers:
-    return np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
 
 
 def image_shifts(gaps: Array, box: Array) -> Array:

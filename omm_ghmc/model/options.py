@@ -8,12 +8,12 @@ import numpy as np
 import openmm
 from openmm import app
 
-from ..coordinates.base import Coordinate
-from ..coordinates.restraint import Restraint
-from ..errors import GHMCError
-from ..options.declaration import Declared, Option, option
-from ..options.parsers import as_given, count
-from ..units import Number
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.restraint import Restraint
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.options.declaration import Declared, Option, option
+from omm_ghmc.support.options.parsers import as_given, count
+from omm_ghmc.support.units import Number
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from typing import Any
 
 import openmm
 
-from ..errors import GHMCError
-from ..sampling.moves.volume import Mode
-from ..sampling.settings import Settings
-from .cutoffs import forces_with_cutoff
+from omm_ghmc.forces.cutoffs import forces_with_cutoff
+from omm_ghmc.sampling.moves.volume import Mode
+from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.support.errors import GHMCError
+
 from .model import Model
 
 _BAR = 0.0602214076  # kJ/mol/nm³

@@ -3,7 +3,7 @@
 import re
 from xml.etree.ElementTree import Element, fromstring, tostring
 
-from .states import PREFIX
+from omm_ghmc.support.contexts.states import PREFIX
 
 _WITHOUT_EFFECT = ("openmmVersion", "randomSeed", "forceGroup", "recipForceGroup")
 _SAME_BACKWARDS = {"Constraints", "Bonds", "Angles", "Torsions", "Exceptions", "Exclusions"}

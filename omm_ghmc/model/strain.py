@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..coordinates.base import Coordinate
-from ..coordinates.geometric import Expression
-from ..manifold.manifold import Integers
-from ..units import Array
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.geometric import Expression
+from omm_ghmc.geometry.manifold.manifold import Integers
+from omm_ghmc.support.units import Array
+
 from .model import Model, image_shifts
 
 _ROUGH = 0.05  # nm; a roughly built structure is off by less

@@ -6,7 +6,7 @@ from typing import Any
 
 from openmm import app
 
-from ..units import Array
+from omm_ghmc.support.units import Array
 
 
 def segment_of(residue: app.Residue) -> str:

@@ -11,13 +11,14 @@ import openmm
 import scipy
 from openmm import unit
 
-from ..coordinates.base import check_range
-from ..coordinates.geometric import Dihedral
-from ..coordinates.table import CoordinateSet
-from ..errors import GHMCError
-from ..manifold.manifold import Integers
-from ..sampling.moves.jumps import Rotor
-from ..units import Array, wrap
+from omm_ghmc.geometry.coordinates.base import check_range
+from omm_ghmc.geometry.coordinates.geometric import Dihedral
+from omm_ghmc.geometry.coordinates.table import CoordinateSet
+from omm_ghmc.geometry.manifold.manifold import Integers
+from omm_ghmc.sampling.moves.jumps import Rotor
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array, wrap
+
 from .model import Model
 
 Torsion = tuple[int, int, int, int]

@@ -9,8 +9,9 @@ import math
 
 from numpy.random import Generator
 
-from ..kernels.compiled import inline, kernel
-from ..kernels.records import Floats
+from omm_ghmc.support.jit.compiled import inline, kernel
+from omm_ghmc.support.jit.records import Floats
+
 from .observer import ACCEPTANCE, OBSERVATION, observe
 from .state import Chain, Phase
 

@@ -4,10 +4,11 @@ import math
 
 from numpy.random import Generator
 
-from ..coordinates.table import evaluate
-from ..kernels.compiled import call_python, entry, kernel
-from ..kernels.records import Floats, Floats2D
-from ..kernels.vectors import row, set_row, times
+from omm_ghmc.geometry.coordinates.table import evaluate
+from omm_ghmc.support.jit.compiled import call_python, entry, kernel
+from omm_ghmc.support.jit.records import Floats, Floats2D
+from omm_ghmc.support.jit.vectors import row, set_row, times
+
 from .averaging import add_step, begin_sample, end_sample, is_observed
 from .observer import OUTCOME, STEPS
 from .rattle import rattle

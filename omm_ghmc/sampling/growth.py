@@ -8,7 +8,8 @@ import math
 
 from numpy.random import Generator
 
-from ..kernels.compiled import entry
+from omm_ghmc.support.jit.compiled import entry
+
 from .ghmc import hamiltonian
 from .rattle import check_reverse, step_forwards
 from .state import Chain, Outcome, copy_phase

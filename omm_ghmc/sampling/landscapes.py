@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..units import Array
+from omm_ghmc.support.units import Array
 
 
 def smoothed(values: Array, bins: float, periodic: bool) -> Array:

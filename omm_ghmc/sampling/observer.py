@@ -4,11 +4,12 @@ import math
 
 from numpy.random import Generator
 
-from ..kernels.compiled import entry
-from ..kernels.records import Floats
-from ..kernels.vectors import add_to_row, copy_rows, row
-from ..manifold.geometry import factorize_products, project_core_velocities
-from ..manifold.observables import constraint_forces, fixman_weight, log_mass_weight
+from omm_ghmc.geometry.manifold.geometry import factorize_products, project_core_velocities
+from omm_ghmc.geometry.manifold.observables import constraint_forces, fixman_weight, log_mass_weight
+from omm_ghmc.support.jit.compiled import entry
+from omm_ghmc.support.jit.records import Floats
+from omm_ghmc.support.jit.vectors import add_to_row, copy_rows, row
+
 from .state import Chain, Phase
 from .terms import add_terms
 

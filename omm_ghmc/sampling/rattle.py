@@ -2,11 +2,12 @@
 
 import math
 
-from ..kernels.compiled import call_python, entry, kernel
-from ..kernels.records import Floats, Floats2D
-from ..kernels.vectors import copy_rows, dot, minus, plus_times, row, set_row, times
-from ..manifold.geometry import factorize_products, linearize, project_positions, project_velocities
-from ..manifold.observables import log_mass_weight
+from omm_ghmc.geometry.manifold.geometry import factorize_products, linearize, project_positions, project_velocities
+from omm_ghmc.geometry.manifold.observables import log_mass_weight
+from omm_ghmc.support.jit.compiled import call_python, entry, kernel
+from omm_ghmc.support.jit.records import Floats, Floats2D
+from omm_ghmc.support.jit.vectors import copy_rows, dot, minus, plus_times, row, set_row, times
+
 from .state import Chain, Outcome, Phase
 from .terms import add_terms
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..coordinates.table import CoordinateSet
-from ..errors import GHMCError
-from ..manifold.manifold import Manifold
-from ..units import Array
+from omm_ghmc.geometry.coordinates.table import CoordinateSet
+from omm_ghmc.geometry.manifold.manifold import Manifold
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array
+
 from .ghmc import run
 from .moves.schedule import Schedule
 from .observer import FORCES, OBSERVATION, observe

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from .. import units
-from ..coordinates.geometric import Dihedral
-from ..errors import GHMCError, choice
-from ..options.declaration import Declared, Option, option
-from ..options.parsers import count, is_word, one_of, positive
-from ..units import Array, Number, Numbers
+from omm_ghmc.geometry.coordinates.geometric import Dihedral
+from omm_ghmc.support import units
+from omm_ghmc.support.errors import GHMCError, choice
+from omm_ghmc.support.options.declaration import Declared, Option, option
+from omm_ghmc.support.options.parsers import count, is_word, one_of, positive
+from omm_ghmc.support.units import Array, Number, Numbers
 
 SCHEMES = ("ghmc", "lie-trotter", "hmc", "random-walk", "unadjusted")
 

@@ -2,11 +2,12 @@
 
 from enum import IntEnum
 
-from ..coordinates.table import CoordinateTable, evaluate
-from ..kernels.compiled import kernel
-from ..kernels.records import Floats, Floats2D, Indices, record
-from ..kernels.vectors import copy_rows, dot, row
-from ..manifold.geometry import Constraints, Metric, Point
+from omm_ghmc.geometry.coordinates.table import CoordinateTable, evaluate
+from omm_ghmc.geometry.manifold.geometry import Constraints, Metric, Point
+from omm_ghmc.support.jit.compiled import kernel
+from omm_ghmc.support.jit.records import Floats, Floats2D, Indices, record
+from omm_ghmc.support.jit.vectors import copy_rows, dot, row
+
 from .terms import Terms
 
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..coordinates.restraint import Restraint
-from ..coordinates.table import CoordinateSet, CoordinateTable, evaluate
-from ..kernels.compiled import entry, inline
-from ..kernels.records import Floats, Floats2D, record
-from ..kernels.vectors import add_to_row, row
+from omm_ghmc.geometry.coordinates.restraint import Restraint
+from omm_ghmc.geometry.coordinates.table import CoordinateSet, CoordinateTable, evaluate
+from omm_ghmc.support.jit.compiled import entry, inline
+from omm_ghmc.support.jit.records import Floats, Floats2D, record
+from omm_ghmc.support.jit.vectors import add_to_row, row
 
 KNOTS = 72
 STIFFNESS, LOWER, UPPER, START, SPACING = range(5)

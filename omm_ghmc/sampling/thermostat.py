@@ -4,10 +4,11 @@ import math
 
 from numpy.random import Generator
 
-from ..kernels.compiled import kernel
-from ..kernels.vectors import copy_rows
-from ..manifold.geometry import factorize_products, project_velocities
-from ..manifold.tiles import set_couplings
+from omm_ghmc.geometry.manifold.geometry import factorize_products, project_velocities
+from omm_ghmc.geometry.manifold.tiles import set_couplings
+from omm_ghmc.support.jit.compiled import kernel
+from omm_ghmc.support.jit.vectors import copy_rows
+
 from .state import Chain, Refresh, kinetic_energy
 
 _MOST_REDRAWS = 1000

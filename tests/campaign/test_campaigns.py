@@ -17,9 +17,9 @@ from openmm import app
 
 from omm_ghmc import Distance, Expression, FunctionCoordinate, GHMCError, GHMCWarning, load_profile, load_trajectory
 from omm_ghmc.campaign.executors import LocalWorkers
-from omm_ghmc.free_energy.windows.plan import Plan
-from omm_ghmc.free_energy.windows.walkers import worker_properties
-from omm_ghmc.runs.directory import RunDirectory
+from omm_ghmc.campaign.runs.directory import RunDirectory
+from omm_ghmc.campaign.windows.plan import Plan
+from omm_ghmc.campaign.windows.walkers import worker_properties
 
 BUTANE = ["run", SYSTEMS / "butane/butane.toml", "--seed", 5, "--steps", 70_000]
 DISTANCES = [0.3, 0.34, 0.38, 0.42]

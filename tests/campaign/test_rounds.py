@@ -9,7 +9,7 @@ from models import assert_profile, chain, integrate, pair, torsion_energy
 
 from omm_ghmc import Dihedral, Distance, GHMCError, load_profile
 from omm_ghmc.campaign import progress
-from omm_ghmc.runs.directory import RunDirectory
+from omm_ghmc.campaign.runs.directory import RunDirectory
 
 COARSE = np.radians(np.arange(-180, 180, 60))
 

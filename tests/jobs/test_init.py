@@ -15,7 +15,7 @@ from omm_ghmc.campaign.integration import integrate
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
-from omm_ghmc.kernels.forces import ForceReader
+from omm_ghmc.support.contexts.reader import ForceReader
 
 
 def test_init_gives_charmm36_in_gromacs_files_its_force_switch(tmp_path):
@@ -97,7 +97,7 @@ def test_check_shows_the_switch(tmp_path, key, kind):
 def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, monkeypatch):
     """With a step of one second, the estimate is a count of force evaluations."""
     monkeypatch.setattr("omm_ghmc.jobs.preview.seconds_per_step", lambda *_: 1.0)
-    monkeypatch.setattr("omm_ghmc.kernels.forces.FAST", False)
+    monkeypatch.setattr("omm_ghmc.support.contexts.reader.FAST", False)
     evaluate, evaluations = ForceReader.evaluate, []
     monkeypatch.setattr(ForceReader, "evaluate", lambda *given: evaluations.append(1) or evaluate(*given))
     tail = '[sampling]\ntemperature = "300 K"\nsteps = 300\nequilibration_steps = 200\nseed = 1\n'

@@ -15,8 +15,8 @@ from omm_ghmc import GHMCError, load_profile
 from omm_ghmc.campaign.call import Sampling
 from omm_ghmc.campaign.request import read_inputs
 from omm_ghmc.jobs.job import load_job
-from omm_ghmc.jobs.quantities import parse_quantity
 from omm_ghmc.model.model import Model
+from omm_ghmc.model.readers.quantities import parse_quantity
 
 PDB = SYSTEMS / "alanine-dipeptide/alanine-dipeptide.pdb"
 CLEAN = (SYSTEMS / "alanine-dipeptide/phi.toml").read_text()

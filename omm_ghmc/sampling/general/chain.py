@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ...coordinates.table import evaluate
-from ...errors import GHMCError
-from ...units import Array
-from ..observer import ACCEPTANCE, OUTCOME, STEPS
-from ..rattle import evaluate_potential
-from ..sampler import Sampler
-from ..state import Chain, Outcome, Refresh
+from omm_ghmc.geometry.coordinates.table import evaluate
+from omm_ghmc.sampling.observer import ACCEPTANCE, OUTCOME, STEPS
+from omm_ghmc.sampling.rattle import evaluate_potential
+from omm_ghmc.sampling.sampler import Sampler
+from omm_ghmc.sampling.state import Chain, Outcome, Refresh
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array
+
 from .matrices import DenseSpace
 from .reflection import Drift, Failure
 from .space import Space

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.random import Generator
 from scipy import linalg
 
-from ... import units
-from ...errors import GHMCError
-from ...manifold.manifold import Manifold
-from ...units import Array
-from ..observer import FORCES, MASS_WEIGHT, WEIGHT
-from ..state import Chain, Refresh
+from omm_ghmc.geometry.manifold.manifold import Manifold
+from omm_ghmc.sampling.observer import FORCES, MASS_WEIGHT, WEIGHT
+from omm_ghmc.sampling.state import Chain, Refresh
+from omm_ghmc.support import units
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Array
+
 from .space import Space
 
 MOST_DEGREES_OF_FREEDOM = 3000

@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...coordinates.table import evaluate
-from ...units import Array
-from ..rattle import LONGEST_MOVE
-from ..state import Outcome, Walls
+from omm_ghmc.geometry.coordinates.table import evaluate
+from omm_ghmc.sampling.rattle import LONGEST_MOVE
+from omm_ghmc.sampling.state import Outcome, Walls
+from omm_ghmc.support.units import Array
+
 from .space import Space
 
 _MOST_HITS, _MOST_ITERATIONS = 30, 30

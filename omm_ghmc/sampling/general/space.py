@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ...kernels.compiled import entry
-from ...manifold.geometry import Point
-from ...manifold.manifold import Manifold
-from ...units import Array
-from ..state import Chain
-from ..thermostat import refresh
+from omm_ghmc.geometry.manifold.geometry import Point
+from omm_ghmc.geometry.manifold.manifold import Manifold
+from omm_ghmc.sampling.state import Chain
+from omm_ghmc.sampling.thermostat import refresh
+from omm_ghmc.support.jit.compiled import entry
+from omm_ghmc.support.units import Array
 
 
 @entry

@@ -6,11 +6,11 @@ Along each axis, a molecule's centre is scaled. But the molecules that the coord
 
 import numpy as np
 
-from ...coordinates.base import Particles
-from ...coordinates.centres import END, FIRST
-from ...coordinates.geometric import Expression
-from ...coordinates.table import CoordinateSet
-from ...units import Array, wrap
+from omm_ghmc.geometry.coordinates.base import Particles
+from omm_ghmc.geometry.coordinates.centres import END, FIRST
+from omm_ghmc.geometry.coordinates.geometric import Expression
+from omm_ghmc.geometry.coordinates.table import CoordinateSet
+from omm_ghmc.support.units import Array, wrap
 
 
 def nearest_images(gaps: Array, box: Array) -> Array:

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ...kernels.compiled import entry, kernel
-from ...kernels.records import Floats, Floats2D, Indices, Indices2D, record
-from ...kernels.vectors import copy_rows, cross, dot, minus, plus_times, row, set_row, times
-from ...manifold.geometry import linearize, project_velocities
-from ...manifold.observables import log_determinant
-from ...units import Array
-from ..landscapes import highest_pass, smoothed
-from ..rattle import evaluate_potential
-from ..state import Chain, copy_phase, inside_walls
+from omm_ghmc.geometry.manifold.geometry import linearize, project_velocities
+from omm_ghmc.geometry.manifold.observables import log_determinant
+from omm_ghmc.sampling.landscapes import highest_pass, smoothed
+from omm_ghmc.sampling.rattle import evaluate_potential
+from omm_ghmc.sampling.state import Chain, copy_phase, inside_walls
+from omm_ghmc.support.jit.compiled import entry, kernel
+from omm_ghmc.support.jit.records import Floats, Floats2D, Indices, Indices2D, record
+from omm_ghmc.support.jit.vectors import copy_rows, cross, dot, minus, plus_times, row, set_row, times
+from omm_ghmc.support.units import Array
+
 from .schedule import Move
 
 BINS = 36

@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.random import Generator
 
-from ..state import Chain
+from omm_ghmc.sampling.state import Chain
 
 
 class Move(ABC):

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from ...coordinates.base import Particles
-from ...coordinates.geometric import Displacement, Distance
-from ...errors import warn
-from ...kernels.compiled import entry
-from ...kernels.vectors import copy_rows
-from ...manifold.manifold import Manifold
-from ...units import Array
-from ..rattle import evaluate_potential
-from ..state import Chain, copy_phase, inside_walls
+from omm_ghmc.geometry.coordinates.base import Particles
+from omm_ghmc.geometry.coordinates.geometric import Displacement, Distance
+from omm_ghmc.geometry.manifold.manifold import Manifold
+from omm_ghmc.sampling.rattle import evaluate_potential
+from omm_ghmc.sampling.state import Chain, copy_phase, inside_walls
+from omm_ghmc.support.errors import warn
+from omm_ghmc.support.jit.compiled import entry
+from omm_ghmc.support.jit.vectors import copy_rows
+from omm_ghmc.support.units import Array
+
 from .bodies import Bodies
 from .schedule import Move
 

@@ -1,1 +1,0 @@
-"""From stored runs and logs to profiles, frames, tables, plots and the report."""

@@ -1,1 +1,0 @@
-"""Value and gradient of what can be held fixed."""

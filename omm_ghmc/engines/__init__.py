@@ -1,0 +1,1 @@
+"""The chain, running on an OpenMM Context."""

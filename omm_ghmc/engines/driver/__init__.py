@@ -1,0 +1,1 @@
+"""The chain on the host, with steering, equilibration and tuning."""

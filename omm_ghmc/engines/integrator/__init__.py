@@ -1,0 +1,1 @@
+"""GHMCIntegrator, the chain as a CustomIntegrator."""

@@ -1,0 +1,215 @@
+"""GHMCSimulation."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from openmm import app, unit
+
+from omm_ghmc.engines.driver.driver import Additions, Driver
+from omm_ghmc.engines.driver.equilibration import equilibrate
+from omm_ghmc.engines.driver.minimizer import minimize
+from omm_ghmc.engines.driver.tuning import automatic_settings, suited_to_jumps
+from omm_ghmc.forces.cutoffs import lasting_jumps
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.table import CoordinateSet
+from omm_ghmc.model.checks import check_restraints, check_system, check_targets, with_target
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.options import Bounds, Held
+from omm_ghmc.model.pressure import volume_modes
+from omm_ghmc.model.sites import site_notes
+from omm_ghmc.model.torsions import Torsions
+from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.statistics import Statistics
+from omm_ghmc.support import units
+from omm_ghmc.support.contexts.platforms import choose_platform, opening, with_threads
+from omm_ghmc.support.contexts.states import PREFIX, adopt_state, read_state
+from omm_ghmc.support.errors import warn
+from omm_ghmc.support.files.storage import write_atomically
+from omm_ghmc.support.options.calls import method_takes
+from omm_ghmc.support.units import Array
+
+from . import checkpoint
+from .call import SimulationCall
+from .stepper import Stepper
+
+_ALWAYS_KEPT = ("cutoff_energy", "proposal_forces")
+_KEPT_BY_A_CHECKPOINT = (*_ALWAYS_KEPT, "splitting", "steps_per_proposal", "sampling_hydrogen_mass")
+_DEFAULT_FORCE_TOLERANCE = 10 * unit.kilojoule_per_mole / unit.nanometer
+
+
+class GHMCSimulation(app.Simulation):
+    """A Simulation that samples exactly, with `constraints` held together with the System's bond constraints."""
+
+    @method_takes(SimulationCall)
+    def __init__(self, call: SimulationCall) -> None:
+        model, held = Model(call.topology, call.system), call.constraints or Held()
+        check_system(model)
+        for message in site_notes(model):
+            warn(message)
+        self._call, self._model, self._held = call, model, held
+        settings = automatic_settings(model, call.settings_for(len(model.masses)))
+        self._variant = call.variant(model)
+        if self._variant:
+            settings = settings.unless_given(sampling_hydrogen_mass=0.0).but(proposal_forces="openmm")
+        check_targets(model, held.coordinates, held.targets, settings.kt)
+        check_restraints(model, call.restraints)
+        volume_modes(model, settings, {})
+        name, properties = choose_platform(call.system, call.platform, call.platform_properties)
+        with opening(name) as opened:
+            super().__init__(call.topology, call.system, Stepper(settings), opened, with_threads(name, properties))
+        self._first_targets = list(held.targets)
+        self._use(settings)
+        for message in lasting_jumps(model.system) if settings.cutoff_energy == "shifted" else ():
+            warn(message)
+
+    def _use(self, settings: Settings) -> None:
+        call, model, held = self._call, self._model, self._held
+        rotors = []
+        if settings.jumps != "none":
+            rotors = Torsions(model, CoordinateSet(held.coordinates, model.particles), settings.kt).rotors(
+                settings.jumps
+            )
+        additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=self._variant)
+        self._driver = Driver(self.context, model, settings, held.coordinates, held.targets, additions)
+        self._driver.sampler.restart(call.seed)
+        self.integrator.attach(self._driver)
+
+    @property
+    def statistics(self) -> Statistics:
+        """The outcomes of the proposals that `step` has run."""
+        return self._driver.sampler.statistics
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self._driver.manifold.degrees_of_freedom
+
+    @property
+    def targets(self) -> list[float | None]:
+        """The targets in OpenMM's units, in the order of `constraints`."""
+        return list(self._driver.targets)
+
+    def set_target(self, coordinate: Coordinate | int, target: Any) -> None:
+        """Change the target of a held coordinate, given by itself or by its place in `constraints`."""
+        driver = self._driver
+        driver.set_targets(with_target(driver.coordinates.coordinates, driver.targets, coordinate, target))
+
+    def coordinate_values(self) -> Array:
+        """The held coordinates at the Context's positions."""
+        self._driver.load()
+        return self._driver.coordinates.values(self._driver.sampler.positions)
+
+    def step(self, steps: int) -> None:
+        """Advance by time steps. A proposal runs whole once enough of them have accrued."""
+        end = self.currentStep + units.integer(steps, "steps")
+        self._correct_mdtraj_temperatures()
+        if steps == 0:
+            self.integrator.step(0)
+        while self.currentStep < end:
+            reports = (reporter.describeNextReport(self) for reporter in self.reporters)
+            waits = (report[0] if isinstance(report, tuple) else report["steps"] for report in reports)
+            stretch = min([end - self.currentStep, *(wait for wait in waits if wait > 0)])
+            with self.integrator.all_at_once(stretch):
+                super().step(stretch)
+
+    def trace(self, coordinates: Any, steps: int) -> Array:
+        """`step`, returning the value of a coordinate, or a row for a list of them, after every proposal."""
+        listed, particles = isinstance(coordinates, list | tuple), self._driver.model.particles
+        particles.parameters.update(self.context.getParameters())
+        with self._driver.sampler.tracing(CoordinateSet(coordinates if listed else [coordinates], particles)) as parts:
+            self.step(steps)
+        return np.vstack(parts)[:, slice(None) if listed else 0]
+
+    def runForClockTime(self, *arguments: Any, **keywords: Any) -> None:
+        self._correct_mdtraj_temperatures()
+        super().runForClockTime(*arguments, **keywords)
+
+    def _correct_mdtraj_temperatures(self) -> None:
+        """mdtraj's reporters count degrees of freedom from the System alone, on their first report."""
+        for reporter in self.reporters:
+            if getattr(reporter, "_is_intialized", None) is False and hasattr(reporter, "_initialize"):
+                reporter._initialize(self)
+                reporter._is_intialized, reporter._dof = True, self.degrees_of_freedom
+
+    def equilibrate(self, steps: int) -> None:
+        """Steer onto the targets, then thermalise for `steps`. Reporters, the clock and `statistics` see none of it."""
+        with self._driver.preparing():
+            equilibrate(self._driver, units.integer(steps, "steps"), tune=self._driver.settings.timestep is None)
+        self.integrator.use_timestep(self._driver.sampler.chain.timestep)
+        self.integrator.watch_afresh()
+
+    def minimizeEnergy(
+        self, tolerance: Any = _DEFAULT_FORCE_TOLERANCE, maxIterations: int = 0, reporter: Any = None
+    ) -> None:
+        """Minimise with the coordinates on their targets, dragging them there first if need be."""
+        force = units.positive(tolerance, _DEFAULT_FORCE_TOLERANCE.unit, "tolerance")
+        with self._driver.preparing():
+            minimize(self._driver, force, units.integer(maxIterations, "maxIterations"), reporter)
+        self.integrator.watch_afresh()
+
+    def loadState(self, file: Any) -> None:
+        """Takes a state saved under GHMCIntegrator too, whose helper forces this System may lack."""
+        state = read_state(file)
+        if state.getDataTypes() & state.Parameters and any(name.startswith(PREFIX) for name in state.getParameters()):
+            adopt_state(self.context, state)
+        else:
+            self.context.setState(state)
+
+    def saveCheckpoint(self, file: Any) -> None:
+        """Save all that the chain depends on. On Reference, a loaded checkpoint continues the very same chain."""
+        self._driver.load()
+        extras = {"first_targets": self._first_targets, "tuned": self.integrator.has_timestep}
+        extras["settings"] = {name: getattr(self._driver.settings, name) for name in _KEPT_BY_A_CHECKPOINT}
+        content = checkpoint.create(self._driver, extras)
+        if isinstance(file, str | os.PathLike):
+            write_atomically(Path(file), content)
+        else:
+            file.write(content)
+
+    def loadCheckpoint(self, file: Any) -> None:
+        """Continue a saved chain. From another integrator, or other constraints, take only the state."""
+        driver = self._driver
+        saved = checkpoint.load(driver, Path(file).read_bytes() if isinstance(file, str | os.PathLike) else file.read())
+        driver.forget()
+        if saved is not None:
+            snapshot, extras = saved
+            held = [repr(coordinate) for coordinate in driver.coordinates.coordinates]
+            if extras["coordinates"] == held and _same(extras["first_targets"], self._first_targets):
+                kept = extras.get("settings") or self._settings_of_version_1()
+                self._continue_with(kept)
+                driver = self._driver
+                driver.load()
+                if driver.settings.timestep is None and extras["tuned"]:
+                    self.integrator.use_timestep(snapshot.numbers["timestep"])
+                numbers = snapshot.numbers | {"timestep": driver.sampler.chain.timestep}
+                driver.restore(replace(snapshot, numbers=numbers), settled=extras["settled"])
+                if kept["sampling_hydrogen_mass"] != driver.settings.sampling_hydrogen_mass:
+                    driver.sampler.draw_velocities()
+                    driver.store()
+        self.integrator.watch_afresh()
+
+    def _settings_of_version_1(self) -> dict[str, Any]:
+        """The defaults that such a checkpoint was made with."""
+        settings = self._call.settings_for(len(self._model.masses)).but(
+            cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0
+        )
+        settings = suited_to_jumps(self._model, settings, "three-stage")
+        return {name: getattr(settings, name) for name in _KEPT_BY_A_CHECKPOINT}
+
+    def _continue_with(self, kept: dict[str, Any]) -> None:
+        """A checkpoint's settings replace those that the user left to us. The proposals go with a tuned step only."""
+        before = self._driver
+        automatic = before.settings.timestep is None
+        settings = before.settings.unless_given(**{n: v for n, v in kept.items() if automatic or n in _ALWAYS_KEPT})
+        if settings.by_name() != before.settings.by_name():
+            self._use(settings)
+            chain, old = self._driver.sampler.chain, before.sampler.chain
+            chain.timestep, chain.thermostat.uniform = old.timestep, old.thermostat.uniform
+            chain.thermostat.frictions[:] = old.thermostat.frictions
+
+
+def _same(saved: list[float | None], own: list[float | None]) -> bool:
+    """Whether a checkpoint's targets suit this simulation's. A target of None suits any."""
+    return all(b is None or (a is not None and np.isclose(a, b, 0, 1e-12)) for a, b in zip(saved, own, strict=True))

@@ -1,0 +1,1 @@
+"""Means, errors, grids and quadrature."""

@@ -1,0 +1,1 @@
+"""The Profile, how it is assembled, and its warnings."""

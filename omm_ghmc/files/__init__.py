@@ -1,1 +1,0 @@
-"""Reading users' text, and writing files that survive a crash."""

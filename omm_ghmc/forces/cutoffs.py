@@ -1,0 +1,176 @@
+"""The jump in each pair's energy at a cutoff. Forces do not feel it, so dynamics samples the energy without it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import openmm
+from scipy.special import erfc
+
+from omm_ghmc.support.contexts.platforms import reference_context
+from omm_ghmc.support.contexts.states import PREFIX
+from omm_ghmc.support.units import COULOMB, Array
+
+from .kernels.pairs import PairSum
+from .nonbonded import pairs_of, particles_of
+
+_MOST_TYPES = 500  # each pair of them is measured
+_NEGLIGIBLE = 1e-9  # kJ/mol
+_CUSTOM = openmm.CustomNonbondedForce | openmm.CustomGBForce | openmm.GBSAOBCForce
+
+
+@dataclass(frozen=True)
+class Jump:
+    """Of one force."""
+
+    pairs: PairSum
+    group: int
+    periodic: bool
+
+
+def forces_with_cutoff(system: openmm.System) -> Iterator[Any]:
+    for force in system.getForces():
+        cut = hasattr(force, "getNonbondedMethod") and force.getNonbondedMethod() != force.NoCutoff
+        if cut and not force.getName().startswith(PREFIX):
+            yield force
+
+
+def lasting_jumps(system: openmm.System) -> list[str]:
+    """A warning for each force whose jump cannot be removed."""
+    return [
+        f"The energy of {force.getName()} may jump at its cutoff, and that jump cannot be removed. So the ensemble "
+        "differs slightly from that of plain dynamics, and a profile lacks the jumps. Use a longer cutoff, or "
+        "cutoff_energy='plain' to accept that."
+        for force in forces_with_cutoff(system)
+        if not isinstance(force, openmm.NonbondedForce | openmm.AmoebaVdwForce)  # the second is tapered
+        and not (isinstance(force, _CUSTOM) and (_is_switched(force) or len(_types(_tree(force))[0]) <= _MOST_TYPES))
+    ]
+
+
+class Shift:
+    """What to subtract from OpenMM's energy, so that every pair's energy reaches its cutoff at zero."""
+
+    def __init__(self, system: openmm.System) -> None:
+        self._forces = [f for f in forces_with_cutoff(system) if isinstance(f, openmm.NonbondedForce | _CUSTOM)]
+        self._measured_for: list[Any] = [None] * len(self._forces)
+        self._jumps: list[Jump | None] = [None] * len(self._forces)
+        self.jumps: list[Jump] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._forces)
+
+    def update(self, parameters: dict[str, float]) -> bool:
+        """Follow the forces and the Context's global parameters. True if either has changed."""
+        before = list(self._measured_for)
+        for k, force in enumerate(self._forces):
+            names = [force.getGlobalParameterName(i) for i in range(getattr(force, "getNumGlobalParameters", int)())]
+            state = openmm.XmlSerializer.serialize(force), {n: parameters[n] for n in names if n in parameters}
+            if state != self._measured_for[k]:
+                measure = _of_nonbonded if isinstance(force, openmm.NonbondedForce) else _of_custom
+                periodic = force.usesPeriodicBoundaryConditions()
+                pairs = measure(force, ElementTree.fromstring(state[0]), state[1])
+                self._jumps[k] = Jump(pairs, force.getForceGroup(), periodic) if pairs else None
+                self._measured_for[k] = state
+        self.jumps = [jump for jump in self._jumps if jump]
+        return before != self._measured_for
+
+    def __call__(self, positions: Array, box: Array, groups: int) -> float:
+        """The jumps of the pairs within the cutoff, less their mean in a uniform fluid.
+
+        That mean, a term in 1/V, is what OpenMM's own barostats feel of the jumps.
+        """
+        total = 0.0
+        for jump in self.jumps:
+            if groups >> jump.group & 1:
+                total += jump.pairs(positions, box * jump.periodic)
+                if jump.periodic:
+                    total -= jump.pairs.over_all_pairs * 4 / 3 * math.pi * jump.pairs.cutoff**3 / box.diagonal().prod()
+        return total
+
+
+def _tree(force: openmm.Force) -> ElementTree.Element:
+    return ElementTree.fromstring(openmm.XmlSerializer.serialize(force))
+
+
+def _is_switched(force: Any) -> bool:
+    return hasattr(force, "getUseSwitchingFunction") and force.getUseSwitchingFunction()
+
+
+def _of_nonbonded(force: Any, tree: ElementTree.Element, parameters: dict[str, float]) -> PairSum | None:
+    """A reaction field is zero at the cutoff already, and so is dispersion that is switched or summed by LJPME."""
+    cutoff, method = float(tree.attrib["cutoff"]), force.getNonbondedMethod()
+    values = particles_of(tree, parameters)
+    coulomb = 0.0
+    if method > force.CutoffPeriodic:
+        chosen = float(tree.attrib["alpha"]) * (method != force.Ewald)
+        alpha = chosen or math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())) / cutoff
+        coulomb = COULOMB * erfc(alpha * cutoff) / cutoff
+    jumps = method != force.LJPME and not _is_switched(force)
+    kinds, types = np.unique(values[:, 1:] * jumps, axis=0, return_inverse=True)
+    sixth = (np.add.outer(kinds[:, 0], kinds[:, 0]) / (2 * cutoff)) ** 6
+    table = 4 * np.sqrt(np.outer(kinds[:, 1], kinds[:, 1])) * (sixth**2 - sixth)
+    if not force.getIncludeDirectSpace() or not (table.any() or (coulomb and values[:, 0].any())):
+        return None
+    return PairSum(cutoff, types.ravel(), table, values[:, 0].copy(), coulomb, pairs_of(tree, "Exceptions/*"))
+
+
+def _types(tree: ElementTree.Element) -> tuple[list[tuple[Any, Any]], Any]:
+    """The distinct particles, each as its parameters and the sets of interaction groups that it is in."""
+    sets = [{int(p.attrib["index"]) for p in side} for group in tree.iterfind("InteractionGroups/*") for side in group]
+    known: dict[tuple[Any, Any], int] = {}
+    types = [
+        known.setdefault((tuple(particle.items()), tuple(i in members for members in sets)), len(known))
+        for i, particle in enumerate(tree.iterfind("Particles/*"))
+    ]
+    return list(known), np.array(types)
+
+
+def _of_custom(force: Any, tree: ElementTree.Element, parameters: dict[str, float]) -> PairSum | None:
+    """Measured on each pair of types, alone. In generalised Born, other atoms change that value a little."""
+    kinds, types = _types(tree)
+    if _is_switched(force) or len(kinds) > _MOST_TYPES:
+        return None
+    cutoff, excluded = float(tree.attrib["cutoff"]), pairs_of(tree, "Exclusions/*")
+    measure, table = _jump_of_a_pair(tree, cutoff, parameters), np.zeros((len(kinds), len(kinds)))
+    for (i, (first, sides)), (j, (second, others)) in combinations_with_replacement(enumerate(kinds), 2):
+        groups = range(0, len(sides), 2)
+        times = sum((sides[g] and others[g + 1]) or (sides[g + 1] and others[g]) for g in groups) if sides else 1
+        table[i, j] = table[j, i] = times and times * measure(first, second)
+    table[~np.isfinite(table)] = 0  # a pair of types that never meets
+    if np.abs(table).max() < _NEGLIGIBLE:
+        return None
+    return PairSum(cutoff, types, table, np.zeros(len(types)), 0.0, excluded)
+
+
+def _jump_of_a_pair(tree: ElementTree.Element, cutoff: float, parameters: dict[str, float]) -> Callable[..., float]:
+    """Consumes the force's XML."""
+    for name, kept in (("Particles", 2), ("Exclusions", 0), ("InteractionGroups", 0)):
+        for element in tree.iterfind(name):
+            element[:] = [element[0]] * kept if len(element) else []
+    tree.attrib.update(method="1", useLongRangeCorrection="0")
+    force, system = openmm.XmlSerializer.deserialize(ElementTree.tostring(tree, "unicode")), openmm.System()
+    system.addParticle(1)
+    system.addParticle(1)
+    system.addForce(force)
+    context = reference_context(system)
+    for name, value in parameters.items():
+        context.setParameter(name, value)
+
+    def energy(distance: float) -> float:
+        context.setPositions(np.array([[0, 0, 0], [distance, 0, 0]]))
+        return context.getState(energy=True).getPotentialEnergy()._value
+
+    def measure(*particles: Any) -> float:
+        for i, items in enumerate(map(dict, particles)):
+            if isinstance(force, openmm.GBSAOBCForce):
+                force.setParticleParameters(i, *(float(items[key]) for key in ("q", "r", "scale")))
+            else:
+                force.setParticleParameters(i, [float(items[f"param{k + 1}"]) for k in range(len(items))])
+        force.updateParametersInContext(context)
+        return energy(cutoff * (1 - 1e-12)) - energy(cutoff * (1 + 1e-12))
+
+    return measure

@@ -1,0 +1,1 @@
+"""Compiled sums over pairs of atoms and over a mesh."""

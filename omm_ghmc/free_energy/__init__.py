@@ -1,1 +1,0 @@
-"""From windows to a Profile: mean forces, quadrature, error bars and diagnostics."""

@@ -1,1 +1,0 @@
-"""What a worker does with a window, and how steps are shared among windows."""

@@ -1,0 +1,1 @@
+"""Coordinates, and the surface on which they and the bonds are fixed."""

@@ -1,0 +1,1 @@
+"""The value and the gradient of what can be held fixed."""

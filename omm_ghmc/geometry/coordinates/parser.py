@@ -1,0 +1,165 @@
+"""OpenMM's expression syntax, parsed into a straight-line program. The text is never executed."""
+
+import math
+import re
+from dataclasses import dataclass, field
+
+from omm_ghmc.support.errors import GHMCError, suggestion
+
+from .operations import ARITY, Operation
+
+MAX_LENGTH = 100_000
+MAX_NESTING = 100
+
+_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[A-Za-z_][A-Za-z0-9_]*|\S")
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_OF_POINT = re.compile(r"([pxyz])([0-9]{1,9})")
+_GEOMETRIC = {"distance": Operation.POINTDISTANCE, "angle": Operation.POINTANGLE, "dihedral": Operation.POINTDIHEDRAL}
+_INFIX = {"+": Operation.ADD, "-": Operation.SUBTRACT, "*": Operation.MULTIPLY, "/": Operation.DIVIDE}
+_UNNAMED = (*_INFIX.values(), Operation.POW, Operation.GAP_X, Operation.GAP_Y, Operation.GAP_Z)
+_FUNCTIONS = {op.name.lower(): op for op in Operation if op not in _UNNAMED}
+
+
+@dataclass
+class Program:
+    """Instructions over numbered registers. The first 3 x points registers hold the points' x, y and z."""
+
+    registers: list[float]
+    instructions: list[tuple[Operation, int, tuple[int, ...]]] = field(default_factory=list)
+    result: int = 0
+
+    def constant(self, value: float) -> int:
+        self.registers.append(value)
+        return len(self.registers) - 1
+
+    def apply(self, operation: Operation, *arguments: int) -> int:
+        destination = self.constant(0.0)
+        self.instructions.append((operation, destination, arguments))
+        return destination
+
+
+def parse(text: str, points: int) -> Program:
+    """Compile `value; name = definition; ...`, where each part may use the names defined after it."""
+    if len(text) > MAX_LENGTH:
+        raise GHMCError(f"The expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Shorten it.")
+    program = Program([0.0] * (3 * points))
+    names: dict[str, int] = {}
+    value, *definitions = text.split(";")
+    for definition in filter(str.strip, reversed(definitions)):
+        name, equals, body = (part.strip() for part in definition.partition("="))
+        if not equals or not _NAME.fullmatch(name):
+            raise GHMCError(f"In the expression, '{definition.strip()}' must have the form 'name = value'.")
+        if name in names or _OF_POINT.fullmatch(name):
+            raise GHMCError(f"In the expression, '{name}' already has a meaning. Choose another name.")
+        names[name] = _Parser(body, program, names, points).whole()
+    program.result = _Parser(value, program, names, points).whole()
+    return program
+
+
+class _Parser:
+    """Recursive descent. Each method consumes tokens and returns the register that holds their value."""
+
+    def __init__(self, text: str, program: Program, names: dict[str, int], points: int) -> None:
+        self.text, self.program, self.names, self.points = text.strip(), program, names, points
+        self.tokens = ["", *reversed(_TOKEN.findall(text))]
+        self.depth = 0
+
+    def error(self, problem: str) -> GHMCError:
+        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        return GHMCError(f"In the expression '{shown}': {problem}")
+
+    def unexpected(self, expected: str) -> GHMCError:
+        found = f"'{self.tokens[-1]}'" if self.tokens[-1] else "the end"
+        hint = " Powers are written with '^'." if self.tokens[-1] == "*" and "**" in self.text else ""
+        return self.error(f"expected {expected}, but found {found}.{hint}")
+
+    def take(self, token: str) -> bool:
+        found = self.tokens[-1] == token
+        if found:
+            self.tokens.pop()
+        return found
+
+    def close(self) -> None:
+        if not self.take(")"):
+            raise self.unexpected("')'")
+
+    def whole(self) -> int:
+        result = self.sum()
+        if self.tokens[-1]:
+            raise self.unexpected("an operator")
+        return result
+
+    def sum(self) -> int:
+        result = self.product()
+        while self.tokens[-1] in ("+", "-"):
+            result = self.program.apply(_INFIX[self.tokens.pop()], result, self.product())
+        return result
+
+    def product(self) -> int:
+        result = self.power()
+        while self.tokens[-1] in ("*", "/"):
+            result = self.program.apply(_INFIX[self.tokens.pop()], result, self.power())
+        return result
+
+    def power(self) -> int:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise self.error(f"it is nested more than {MAX_NESTING} deep. Name its parts after a ';'.")
+        if self.take("-"):
+            result = self.program.apply(Operation.MULTIPLY, self.program.constant(-1.0), self.power())
+        else:
+            result = self.operand()
+            if self.tokens[-2:] == ["2", "^"] and self.tokens[-3] != "^":
+                del self.tokens[-2:]
+                result = self.program.apply(Operation.SQUARE, result)
+            elif self.take("^"):
+                result = self.program.apply(Operation.POW, result, self.power())
+        self.depth -= 1
+        return result
+
+    def operand(self) -> int:
+        if self.take("("):
+            result = self.sum()
+            self.close()
+            return result
+        if re.match(r"\.?[0-9]", self.tokens[-1]):
+            if not math.isfinite(float(self.tokens[-1])):
+                raise self.error(f"the number '{self.tokens[-1]}' is too large.")
+            return self.program.constant(float(self.tokens.pop()))
+        if not _NAME.fullmatch(self.tokens[-1]):
+            raise self.unexpected("a number, a name or '('")
+        word = self.tokens.pop()
+        return self.call(word) if self.take("(") else self.variable(word)
+
+    def variable(self, word: str) -> int:
+        if word in self.names:
+            return self.names[word]
+        if not _OF_POINT.fullmatch(word):
+            raise self.error(f"unknown name '{word}'. Use x1, y1, z1, ..., or define it later, as '; {word} = ...'.")
+        if word[0] == "p":
+            raise self.error(f"'{word}' is a point, which only distance, angle and dihedral take.")
+        return self.first_register(word) + "xyz".index(word[0])
+
+    def first_register(self, word: str) -> int:
+        if not 1 <= int(word[1:]) <= self.points:
+            raise self.error(f"'{word}' names no point: {self.points} were given, and they count from 1.")
+        return 3 * (int(word[1:]) - 1)
+
+    def point(self) -> list[int]:
+        if not (_OF_POINT.fullmatch(self.tokens[-1]) and self.tokens[-1][0] == "p"):
+            raise self.unexpected("a point such as p1")
+        first = self.first_register(self.tokens.pop())
+        return [first, first + 1, first + 2]
+
+    def call(self, word: str) -> int:
+        operation = _GEOMETRIC.get(word, _FUNCTIONS.get(word))
+        if operation is None:
+            raise self.error(f"unknown function '{word}'. {suggestion(word, [*_GEOMETRIC, *_FUNCTIONS])}")
+        arguments: list[int] = []
+        while not arguments or self.take(","):
+            arguments += self.point() if word in _GEOMETRIC else [self.sum()]
+        self.close()
+        if len(arguments) != ARITY[operation]:
+            width = 3 if word in _GEOMETRIC else 1
+            raise self.error(f"'{word}' takes {ARITY[operation] // width} arguments, not {len(arguments) // width}.")
+        return self.program.apply(operation, *arguments)

@@ -1,0 +1,1 @@
+"""All constraints as one object, with the projections onto it."""

@@ -1,1 +1,0 @@
-"""The CustomIntegrator engine."""

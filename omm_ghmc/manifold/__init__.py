@@ -1,1 +1,0 @@
-"""All constraints as one object: Newton projection, momentum projection and metric."""

@@ -1,0 +1,1 @@
+"""From users' files to a System, with corrections for what OpenMM misreads."""

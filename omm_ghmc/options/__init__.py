@@ -1,1 +1,0 @@
-"""How an option is declared, parsed and stored."""

@@ -1,1 +1,0 @@
-"""The run directory: manifest, appendable files, locks and migrations."""

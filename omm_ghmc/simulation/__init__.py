@@ -1,1 +1,0 @@
-"""The driver engine, GHMCSimulation and equilibration."""

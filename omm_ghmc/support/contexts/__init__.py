@@ -1,0 +1,1 @@
+"""OpenMM's platforms, Contexts and States."""

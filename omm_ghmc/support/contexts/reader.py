@@ -1,0 +1,92 @@
+"""Arrays out of an OpenMM Context, quickly. The only module that touches OpenMM's private calls.
+
+The public route wraps every result in a Quantity, which costs more than the forces of a small molecule.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import State, unit
+
+from omm_ghmc.support.units import Array
+
+_GET_STATE = getattr(getattr(openmm, "_openmm", None), "Context_getState", None)
+FAST = _GET_STATE is not None and hasattr(State, "_getVectorAsNumpy")
+_PUBLIC = {State.Positions: "getPositions", State.Velocities: "getVelocities", State.Forces: "getForces"}
+_FORCES, _ENERGY = State.Forces, State.Energy
+ALL_GROUPS = -1
+
+
+def _fill(state: State, kind: int, array: Array) -> None:
+    """The private call checks nothing: `array` must be C-contiguous float64 with one row per particle."""
+    if FAST:
+        state._getVectorAsNumpy(kind, array)
+    else:
+        array[:] = getattr(state, _PUBLIC[kind])(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+
+
+def phase_point(state: State, particles: int) -> tuple[Array, Array]:
+    positions, velocities = np.empty((particles, 3)), np.empty((particles, 3))
+    _fill(state, State.Positions, positions)
+    _fill(state, State.Velocities, velocities)
+    return positions, velocities
+
+
+class ForceReader:
+    """Evaluates a Context at given positions, into the array `forces`. `box` follows the Context's."""
+
+    def __init__(self, context: openmm.Context, box: Array | None = None) -> None:
+        system = context.getSystem()
+        self.forces = np.zeros((system.getNumParticles(), 3))
+        self._context = context
+        wraps = context.getPlatform().getName() not in ("Reference", "CPU") and box is not None and box.any()
+        self._wrapped_into = box if wraps else None
+        self._has_sites = any(system.isVirtualSite(i) for i in range(len(self.forces)))
+        self._get_state = partial(_GET_STATE, context) if FAST and _GET_STATE else self._public_state
+
+    def _public_state(self, kinds: int, wrapped: bool, groups: int) -> State:
+        return self._context.getState(forces=True, energy=bool(kinds & _ENERGY), groups=groups)
+
+    def place(self, positions: Array) -> None:
+        self._context.setPositions(positions)
+        if self._wrapped_into is not None:
+            # Now and then a GPU platform wraps the molecules that it is given, which changes the energy of a force of
+            # absolute coordinates. Setting the box undoes that.
+            self._context.setPeriodicBoxVectors(*self._wrapped_into)
+        if self._has_sites:
+            self._context.computeVirtualSites()
+
+    def placed(self, positions: Array) -> Array:
+        """The positions that were last placed, with the virtual sites where OpenMM put them."""
+        if self._has_sites:
+            positions = np.empty_like(positions)
+            _fill(self._context.getState(positions=True), State.Positions, positions)
+        return positions
+
+    def bound_to(self, positions: Array, owner: Any) -> Callable[[int], float]:
+        """`evaluate` for one array and `owner.groups`. On a small molecule every call counts, so where nothing else is
+        needed this goes straight to the library."""
+        library, forces = getattr(openmm, "_openmm", None), self.forces
+        names = "Context_setPositions", "Context_getState", "State__getVectorAsNumpy", "State_getPotentialEnergy"
+        if not FAST or self._has_sites or self._wrapped_into is not None or not all(hasattr(library, n) for n in names):
+            return lambda energy: self.evaluate(positions, energy, owner.groups)
+        (place, get_state, fill, energy_of), context = (getattr(library, name) for name in names), self._context.this
+        kinds = _FORCES, _FORCES | _ENERGY
+
+        def evaluate(energy: int) -> float:
+            place(context, positions)
+            state = get_state(context, kinds[energy], False, owner.groups).this
+            fill(state, _FORCES, forces)
+            return energy_of(state) if energy else 0.0
+
+        return evaluate
+
+    def evaluate(self, positions: Array, energy: int, groups: int = ALL_GROUPS) -> float:
+        """Return the energy if asked, else 0. Non-finite positions can crash OpenMM, so never pass them."""
+        self.place(positions)
+        state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
+        _fill(state, _FORCES, self.forces)
+        return state.getPotentialEnergy()._value if energy else 0.0

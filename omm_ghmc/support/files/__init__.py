@@ -1,0 +1,1 @@
+"""Users' text files, and stored files that survive a crash."""

@@ -1,0 +1,1 @@
+"""Programs that write the example systems and the samples of the stored formats."""

@@ -1,0 +1,1 @@
+"""Long checks against answers that the package did not produce."""

@@ -1,0 +1,98 @@
+"""Villin's energy in vacuum from a job file, beside GROMACS's own and that of a plain script. Needs gmx on the PATH."""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import openmm
+from openmm import app
+
+from omm_ghmc import GHMCWarning
+from omm_ghmc.jobs.job import load_job
+from scripts.common import OPENMM_DATA
+
+# The force field, and an edit of its topology.
+CASES = {
+    "amber99sb-ildn": ("amber99sb-ildn", None),
+    "charmm27": ("charmm27", None),
+    "gromos54a7": ("gromos54a7", None),
+    "oplsaa": ("oplsaa", None),
+    "amber99sb-ildn without [ pairs ]": ("amber99sb-ildn", (r"\[ pairs \][^\[]*", "")),
+    "amber99sb-ildn with nrexcl 4": ("amber99sb-ildn", (r"(?m)^(Protein\w* +)3$", r"\g<1>4")),
+    "oplsaa with [ nonbond_params ]": (
+        "oplsaa",
+        (r"(?=\[ moleculetype)", "[ nonbond_params ]\nopls_236 opls_140 1 0.28 0.4\n"),
+    ),
+}
+_NO_CUTOFF = """nsteps = 0
+continuation = yes
+coulomb-modifier = none
+vdw-modifier = none
+verlet-buffer-tolerance = -1
+rcoulomb = 9
+rvdw = 9
+rlist = 9
+"""
+_JOB = """[system]
+structure = "conf.gro"
+topology = "topol.top"
+include_directory = "{}"
+nonbonded_method = "NoCutoff"
+[sampling]
+temperature = "300 K"
+steps = 100
+[[coordinate]]
+distance = [0, 50]
+values = ["1 nm"]
+"""
+
+
+def gmx(folder: Path, command: str, answer: str = "") -> str:
+    done = subprocess.run(["gmx", *command.split()], cwd=folder, input=answer, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
+
+
+def energy(system: openmm.System, positions: object) -> float:
+    context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatformByName("Reference"))
+    context.setPositions(positions)
+    return context.getState(energy=True).getPotentialEnergy()._value
+
+
+def compare(folder: Path, field: str, edit: tuple[str, str] | None) -> tuple[float, float, float]:
+    lines = (OPENMM_DATA / "test.pdb").read_text().replace("HIE", "HIS").splitlines(keepends=True)
+    protein = (line for line in lines if line.startswith("ATOM") and line[17:20].strip().upper() not in ("HOH", "CL"))
+    (folder / "villin.pdb").write_text("".join(protein).replace(" OC1", " O  ").replace(" OC2", " OXT"))
+    gmx(folder, f"pdb2gmx -f villin.pdb -ff {field} -water none -ignh")
+    if edit:
+        (folder / "topol.top").write_text(re.sub(*edit, (folder / "topol.top").read_text()))
+    (folder / "grompp.mdp").write_text(_NO_CUTOFF)
+    gmx(folder, "editconf -box 20 -noc -o boxed.gro")
+    gmx(folder, "grompp -c boxed.gro -maxwarn 3")
+    gmx(folder, "mdrun -nt 1")
+    gmx(folder, "energy", "Potential\n")
+    shared = Path(re.search(r"Data prefix:\s*(.+)", gmx(folder, "--version"))[1]) / "share/gromacs/top"
+    (folder / "job.toml").write_text(_JOB.format(shared.as_posix()))
+    job = load_job(folder / "job.toml")
+    plain = app.GromacsTopFile(str(folder / "topol.top"), includeDir=str(shared)).createSystem()
+    theirs = float((folder / "energy.xvg").read_text().split()[-1])
+    return theirs, energy(job.system, job.positions) - theirs, energy(plain, job.positions) - theirs
+
+
+def main() -> None:
+    if not shutil.which("gmx"):
+        sys.exit("This needs GROMACS's gmx on the PATH.")
+    warnings.simplefilter("ignore", GHMCWarning)
+    print("| Topology | GROMACS (kJ/mol) | A job is off by | A plain script is off by |\n|---|---|---|---|")
+    for name, case in CASES.items():
+        with tempfile.TemporaryDirectory() as folder:
+            print("| {} | {:.2f} | {:.3f} | {:.3f} |".format(name, *compare(Path(folder), *case)))
+
+
+if __name__ == "__main__":
+    main()
