@@ -44,7 +44,7 @@ def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
         int(np.prod([float(section.windows.count or 1) for section in file.coordinate if section.windows]))
     )
     stored = run.read_manifest() if run and run.exists else None
-    findings = Findings(corrects=not stored or stored.options.conventions > 1)
+    findings = Findings(stored.options.conventions) if stored else Findings()
     loaded = load_system(file.system, folder, file.sampling.temperature, findings)
     if loaded.doubt and not stored:
         raise GHMCError(loaded.doubt)

@@ -7,6 +7,7 @@ from openmm import unit
 
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.model.options import Placed, Seeded
+from omm_ghmc.model.readers.findings import CONVENTIONS
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError, choice
 from omm_ghmc.support.options.declaration import Option, option
@@ -73,7 +74,10 @@ class Options(Choices):
     )
     pulls: Option[int, int] = option(count(), "In each direction; 0 unless the method is slow growth", default=0)
     conventions: Option[int, int] = option(
-        count(1), "1 if selections and centres of mass keep the first release's meaning", default=2, formerly=1
+        count(1),
+        "Which release's reading of files, selections and centres of mass applies",
+        default=CONVENTIONS,
+        formerly=1,
     )
 
     @property
