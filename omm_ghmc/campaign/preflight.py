@@ -18,6 +18,7 @@ from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Distance, Expression
 from omm_ghmc.model.checks import check_targets
 from omm_ghmc.model.model import Model
+from omm_ghmc.model.sites import site_notes
 from omm_ghmc.model.strain import strained_bonds
 from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.support.contexts.platforms import make_context
@@ -43,6 +44,11 @@ def geometry_driver(
     driver = Driver(context, model, settings, coordinates, [0.0] * len(coordinates), additions)
     driver.load()
     return driver
+
+
+def input_notes(driver: Driver) -> list[str]:
+    """Return the warnings about the System and the coordinates, for a driver at the start."""
+    return site_notes(driver.model)
 
 
 def strain_notes(driver: Driver) -> list[str]:

@@ -24,7 +24,6 @@ from omm_ghmc.model.checks import check_restraints, check_system
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Held
 from omm_ghmc.model.pressure import volume_modes
-from omm_ghmc.model.sites import site_notes
 from omm_ghmc.model.topology import describe
 from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.support import units
@@ -37,7 +36,7 @@ from omm_ghmc.support.options.parsers import is_word
 from . import defaults
 from .call import CampaignCall, GrowthCall
 from .engines import campaign_obstacle, faster_engine
-from .preflight import check_reachable, cutoff_notes, geometry_driver, strain_notes
+from .preflight import check_reachable, cutoff_notes, geometry_driver, input_notes, strain_notes
 from .runs.directory import RunDirectory
 from .runs.manifest import Manifest
 from .starts import Start, Starts, read_starts
@@ -263,7 +262,7 @@ class Request:
             start_values=start_values,
             atoms=len(self.model.masses),
             box=self.model.particles.box.tolist(),
-            notes=self._strain + site_notes(self.model) + notes + [BIASED] * (settings.scheme == "unadjusted"),
+            notes=self._strain + input_notes(self.driver) + notes + [BIASED] * (settings.scheme == "unadjusted"),
             versions={name: metadata.version(name) for name in ("omm_ghmc", "numpy")} | {"openmm": openmm.__version__},
             windows=[],
             extras=self.extras.definitions() | ({"starts": self.starts.digest} if self.starts else {}),
