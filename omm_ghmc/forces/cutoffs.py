@@ -52,31 +52,37 @@ def lasting_jumps(system: openmm.System) -> list[str]:
 
 
 class Shift:
-    """What to subtract from OpenMM's energy, so that every pair's energy reaches its cutoff at zero."""
+    """What to subtract from OpenMM's energy, so that every pair's energy reaches its cutoff at zero.
+
+    It keeps each force as XML, since a System frees a force that is removed from it.
+    """
 
     def __init__(self, system: openmm.System) -> None:
-        self._forces = [f for f in forces_with_cutoff(system) if isinstance(f, openmm.NonbondedForce | _CUSTOM)]
-        self._measured_for: list[Any] = [None] * len(self._forces)
-        self._jumps: list[Jump | None] = [None] * len(self._forces)
+        self._system = system
+        self._has_forces = bool(_shifted_forces(system))
+        self._forces: list[tuple[str, list[str]]] = []  # the XML of each, and the names of its global parameters
+        self._measured: dict[tuple[str, tuple[tuple[str, float], ...]], Jump | None] = {}
         self.jumps: list[Jump] = []
 
     def __bool__(self) -> bool:
-        return bool(self._forces)
+        return self._has_forces
 
-    def update(self, parameters: dict[str, float]) -> bool:
-        """Follow the forces and the Context's global parameters. True if either has changed."""
-        before = list(self._measured_for)
-        for k, force in enumerate(self._forces):
-            names = [force.getGlobalParameterName(i) for i in range(getattr(force, "getNumGlobalParameters", int)())]
-            state = openmm.XmlSerializer.serialize(force), {n: parameters[n] for n in names if n in parameters}
-            if state != self._measured_for[k]:
-                measure = _of_nonbonded if isinstance(force, openmm.NonbondedForce) else _of_custom
-                periodic = force.usesPeriodicBoundaryConditions()
-                pairs = measure(force, ElementTree.fromstring(state[0]), state[1])
-                self._jumps[k] = Jump(pairs, force.getForceGroup(), periodic) if pairs else None
-                self._measured_for[k] = state
-        self.jumps = [jump for jump in self._jumps if jump]
-        return before != self._measured_for
+    def update(self, parameters: dict[str, float], read_forces: bool = True) -> bool:
+        """Follow the Context's global parameters, and return whether anything has changed.
+
+        With `read_forces`, follow the System's forces too, which is slow on a large System.
+        """
+        if read_forces:
+            forces = _shifted_forces(self._system)
+            self._forces = [(openmm.XmlSerializer.serialize(force), _global_names(force)) for force in forces]
+        keys = [
+            (xml, tuple((name, parameters[name]) for name in names if name in parameters))
+            for xml, names in self._forces
+        ]
+        before = self._measured
+        self._measured = {key: before[key] if key in before else _measure(key[0], dict(key[1])) for key in keys}
+        self.jumps = [jump for key in keys if (jump := self._measured[key])]
+        return before.keys() != self._measured.keys()
 
     def __call__(self, positions: Array, box: Array, groups: int) -> float:
         """The jumps of the pairs within the cutoff, less their mean in a uniform fluid.
@@ -90,6 +96,24 @@ class Shift:
                 if jump.periodic:
                     total -= jump.pairs.over_all_pairs * 4 / 3 * math.pi * jump.pairs.cutoff**3 / box.diagonal().prod()
         return total
+
+
+def _shifted_forces(system: openmm.System) -> list[openmm.Force]:
+    return [force for force in forces_with_cutoff(system) if isinstance(force, openmm.NonbondedForce | _CUSTOM)]
+
+
+def _global_names(force: openmm.Force) -> list[str]:
+    if isinstance(force, openmm.GBSAOBCForce):
+        return []
+    return [force.getGlobalParameterName(i) for i in range(force.getNumGlobalParameters())]
+
+
+def _measure(xml: str, parameters: dict[str, float]) -> Jump | None:
+    """Return the jump of the force with this XML, or None if it has none."""
+    force = openmm.XmlSerializer.deserialize(xml)
+    measure = _of_nonbonded if isinstance(force, openmm.NonbondedForce) else _of_custom
+    pairs = measure(force, ElementTree.fromstring(xml), parameters)
+    return Jump(pairs, force.getForceGroup(), force.usesPeriodicBoundaryConditions()) if pairs else None
 
 
 def _tree(force: openmm.Force) -> ElementTree.Element:

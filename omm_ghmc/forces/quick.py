@@ -101,32 +101,45 @@ class QuickForces:
     """Our own kernels for the NonbondedForce, and a Context of its own for the bonded forces. `box` is shared."""
 
     def __init__(self, context: openmm.Context, system: openmm.System, box: Array) -> None:
-        self._context, self._box, forces = context, box, _acting(system)
-        self._force = next(force for force in forces if not isinstance(force, _BONDED))
-        self._bonded = [force for force in forces if isinstance(force, _BONDED)]
-        self._sites, self._count = _sites(system), system.getNumParticles()
+        self._context = context
+        self._system = system  # none of its forces or sites is kept, since it frees those that are removed
+        self._box = box
+        self._count = system.getNumParticles()
         self._masses = [system.getParticleMass(i)._value for i in range(self._count)]
-        self._placing = self._site_weights() if self._sites else None
+        sites = _sites(system)
+        self._placing = self._site_weights(sites) if sites else None
         self._nonbonded: _Nonbonded | None = None
         self._nonbonded_for: Any = None
         self._bonded_for: Any = None
+        self._xml = ""
+        self._names: list[str] = []
 
-    def _site_weights(self) -> Any:
+    def _site_weights(self, sites: dict[int, openmm.VirtualSite]) -> Any:
         """The matrix that puts the virtual sites in place. Its transpose hands their forces on."""
-        entries = [(1.0, i, i) for i in range(self._count) if i not in self._sites]
-        for i, site in self._sites.items():
+        entries = [(1.0, i, i) for i in range(self._count) if i not in sites]
+        for i, site in sites.items():
             entries += [(site.getWeight(k), i, parent) for k, parent in enumerate(_parents(site))]
         weights, *places = zip(*entries, strict=True)
         return sparse.csr_array((weights, places), shape=(self._count, self._count))
 
-    def update(self, parameters: Mapping[str, float]) -> None:
-        """Follow the forces and the Context's global parameters."""
-        force, serialize = self._force, openmm.XmlSerializer.serialize
-        names = map(force.getGlobalParameterName, range(force.getNumGlobalParameters()))
-        state = serialize(force), {name: parameters[name] for name in names if name in parameters}
+    def update(self, parameters: Mapping[str, float], read_forces: bool = True) -> None:
+        """Follow the Context's global parameters, and with `read_forces` the System's forces too, which is slow."""
+        if read_forces:
+            self._read_forces()
+        state = self._xml, {name: parameters[name] for name in self._names if name in parameters}
         if state != self._nonbonded_for:
             self._nonbonded, self._nonbonded_for = None, state
-        if (texts := [serialize(force) for force in self._bonded]) != self._bonded_for:
+        set_shared_parameters(self._helper, dict(parameters))
+
+    def _nonbonded_force(self) -> openmm.NonbondedForce:
+        return next(force for force in self._system.getForces() if isinstance(force, openmm.NonbondedForce))
+
+    def _read_forces(self) -> None:
+        force = self._nonbonded_force()
+        self._xml = openmm.XmlSerializer.serialize(force)
+        self._names = [force.getGlobalParameterName(i) for i in range(force.getNumGlobalParameters())]
+        texts = [openmm.XmlSerializer.serialize(one) for one in self._system.getForces() if isinstance(one, _BONDED)]
+        if texts != self._bonded_for:
             system = openmm.System()
             for mass in self._masses:
                 system.addParticle(mass)
@@ -134,7 +147,6 @@ class QuickForces:
                 system.addForce(openmm.XmlSerializer.deserialize(text))
             self._helper, self._bonded_for, self._helpers_box = reference_context(system), texts, np.zeros((3, 3))
             self._reader = ForceReader(self._helper)
-        set_shared_parameters(self._helper, dict(parameters))
 
     def __call__(self, positions: Array, groups: int) -> Array:
         if not np.array_equal(self._helpers_box, self._box):
@@ -143,7 +155,7 @@ class QuickForces:
         placed = positions if self._placing is None else self._placing @ positions
         if self._nonbonded is None:
             ForceReader(self._context).evaluate(positions, False)
-            self._nonbonded = _Nonbonded(self._force, self._context, *self._nonbonded_for)
+            self._nonbonded = _Nonbonded(self._nonbonded_force(), self._context, *self._nonbonded_for)
         self._reader.evaluate(placed, False, groups)
         forces = self._reader.forces + self._nonbonded.forces(placed, self._box, groups)
         return forces if self._placing is None else self._placing.T @ forces

@@ -37,15 +37,15 @@ def check_system(model: Model) -> None:
     _check_rigid_frame(model, model.bonds, model.lengths)
 
 
-def check_context(context: openmm.Context, barostat: bool = False) -> None:
-    """A force that was added after check_system shows in the Context's parameters, once it has taken effect."""
+def check_context(context: openmm.Context) -> None:
+    """Refuse a thermostat or barostat under GHMCIntegrator. Once in effect, they show in the Context's parameters."""
     for name in context.getParameters():
         if name.startswith("AndersenTemperature"):
             raise GHMCError(f"The Context has gained an AndersenThermostat. {REFUSED_FORCES['AndersenThermostat']}")
-        if name.startswith("MonteCarloPressure") and not barostat and barostat_of(context.getSystem()):
+        if name.startswith("MonteCarloPressure") and barostat_of(context.getSystem()):
             raise GHMCError(
-                "The Context has gained a barostat, but this run was set up without one, as for constant volume. "
-                "Add it to the System first, and then create a GHMCSimulation."
+                "The Context has gained a barostat, but GHMCIntegrator samples only at constant volume. "
+                "Use GHMCSimulation."
             )
 
 

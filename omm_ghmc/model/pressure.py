@@ -16,8 +16,14 @@ _BAR = 0.0602214076  # kJ/mol/nm³
 _EVENLY = (1 / 3, 1 / 3, 1 / 3)
 
 
+def barostat_is_on(context: openmm.Context) -> bool:
+    """Return whether a barostat acts in the Context. OpenMM follows a new frequency without being reinitialised."""
+    has_one = any(name.startswith("MonteCarloPressure") for name in context.getParameters())
+    return has_one and barostat_of(context.getSystem()) is not None
+
+
 def barostat_of(system: openmm.System) -> Any:
-    """A frequency of 0 turns one off."""
+    """Return the System's barostat, or None. A frequency of 0 turns one off. Do not keep it: the System owns it."""
     found = [force for force in system.getForces() if "Barostat" in type(force).__name__ and force.getFrequency()]
     if len(found) > 1:
         raise GHMCError(f"The System has {len(found)} barostats. Keep one.")

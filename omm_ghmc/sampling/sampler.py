@@ -285,11 +285,15 @@ class Sampler:
 
     def restore(self, snapshot: Snapshot) -> None:
         """Continue from a snapshot. The forces still have to be evaluated."""
-        numbers, stages = snapshot.numbers, len(self.chain.stages)
         self.positions[:], self.velocities[:] = snapshot.positions, snapshot.velocities
+        self.restore_progress(snapshot.numbers)
+        self.manifold.linearize(self.metric, self.point)
+
+    def restore_progress(self, numbers: dict[str, Any]) -> None:
+        """Take over a snapshot's `numbers` alone: the targets, the counts, the random numbers and what moves learnt."""
+        stages = len(self.chain.stages)
         self.manifold.targets[:], self.chain.counts[:] = numbers["targets"], numbers["counts"]
         self.chain.timestep, self.chain.pending = numbers["timestep"], numbers["pending"]
         self.chain.length = stages * min(max(numbers["length"] // stages, self.chain.shortest), self.chain.longest)
         self.rng.bit_generator.state = numbers["rng"]
         self.schedule.load(numbers.get("moves", {}))
-        self.manifold.linearize(self.metric, self.point)

@@ -98,6 +98,26 @@ class Driver:
             self.volume_moves = VolumeMoves(modes, self.manifold, model.particles, self.energy.set_box, limit, length)
             schedule.add(self.volume_moves)
 
+    def take_over(self, old: "Driver") -> None:
+        """Continue the chain of an earlier driver on the same Context, whose System has changed since.
+
+        The state itself comes from the Context, at the next `load`.
+        """
+        sampler = self.sampler
+        numbers = old.sampler.snapshot().numbers
+        for saved in numbers["moves"].values():
+            if isinstance(saved, dict):
+                saved.pop("box", None)  # the Context's may be newer
+        sampler.restore_progress(numbers)
+        sampler.aside.bit_generator.state = old.sampler.aside.bit_generator.state
+        self.take_over_friction(old)
+
+    def take_over_friction(self, old: "Driver") -> None:
+        """Copy the friction of an earlier driver, which `setFriction` may have changed."""
+        thermostat = self.sampler.chain.thermostat
+        thermostat.uniform = old.sampler.chain.thermostat.uniform
+        thermostat.frictions[:] = old.sampler.chain.thermostat.frictions
+
     def full_potential(self, positions: Array | None = None) -> float:
         """OpenMM's energy and the restraints', by default of the chain's state. Leaves the forces in `reader`."""
         positions = self.sampler.positions if positions is None else positions

@@ -10,6 +10,7 @@ from omm_ghmc.forces.cutoffs import Shift
 from omm_ghmc.forces.quick import QuickForces, quick_obstacle
 from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.support.contexts.changes import update_count
 from omm_ghmc.support.contexts.reader import ALL_GROUPS, ForceReader
 from omm_ghmc.support.contexts.states import group_mask
 from omm_ghmc.support.errors import GHMCError
@@ -48,14 +49,20 @@ class Energy:
         self.remainder = np.zeros((len(self.positions) if self.quick else 0, 3))
         self.gap = _GAP if self.quick or self.shift else 1
         self._skipped = False
+        self._updates_read: int | None = None
         self.follow(context.getParameters())
 
     def follow(self, parameters: Mapping[str, float]) -> None:
         """Take over any change of the forces or of the global parameters."""
+        if not (self.shift or self.quick):
+            return
+        updates = update_count(self._context)
+        read_forces = updates != self._updates_read
         if self.shift:
-            self.shift.update(dict(parameters))
+            self.shift.update(dict(parameters), read_forces)
         if self.quick:
-            self.quick.update(parameters)
+            self.quick.update(parameters, read_forces)
+        self._updates_read = updates
 
     def set_box(self, box: Array) -> None:
         self._box[:] = box

@@ -25,8 +25,8 @@ def check_helpers(system: openmm.System, helpers: Helpers) -> None:
     for helper in helpers:
         if (helper.switch, helper.group) not in forces:
             raise GHMCError(
-                "The helper forces that GHMCIntegrator added to the System are no longer in their force groups. "
-                "Set the System's force groups first, and then create the integrator."
+                "The helper forces that GHMCIntegrator added to the System were removed, or are no longer in their "
+                "force groups. Arrange the System's forces first, and then create the integrator."
             )
         for name in (name for name, group in forces if group == helper.group and name != helper.switch):
             raise GHMCError(

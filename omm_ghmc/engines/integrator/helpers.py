@@ -32,7 +32,7 @@ class Helpers:
     coordinates: list[Helper]
     bonds: Helper  # its energy is positive if a bond's relative error exceeds the switch
     probe: Helper  # its energy is the switch, as the platform's precision renders it
-    shifts: Shifts | None = None
+    shifts: Shifts | None = None  # None with the plain energy
 
     def __iter__(self) -> Iterator[Helper | Shifts]:
         return iter([*self.coordinates, self.bonds, self.probe, *([self.shifts] if self.shifts else [])])
@@ -90,11 +90,56 @@ def add_helpers(model: Model, coordinates: Sequence[Coordinate], settings: Setti
     *own, bonds, probe = (Helper(switch, existing[switch]) for switch in switches)
     if shifts:
         shifts.install(existing.get(shifts.switch) or free.pop())
-    return Helpers(own, bonds, probe, shifts or None)
+    helpers = Helpers(own, bonds, probe, shifts)
+    refit_helpers(model, coordinates, helpers)
+    return helpers
+
+
+def refit_helpers(model: Model, coordinates: Sequence[Coordinate], helpers: Helpers) -> bool:
+    """Fit the helpers to the System's present constraints, masses and periodicity. Return whether any has changed.
+
+    They are edited in place, because another Context of the same System would crash on a force that was removed.
+    """
+    forces = {force.getName(): force for force in model.system.getForces()}
+    changed = _refit_bond_check(forces[helpers.bonds.switch], model, helpers.bonds.switch)
+    for coordinate, helper in zip(coordinates, helpers.coordinates, strict=True):
+        force = forces[helper.switch]
+        if not isinstance(force, openmm.CustomCentroidBondForce | openmm.CustomCompoundBondForce):
+            continue
+        before = openmm.XmlSerializer.serialize(force)
+        wanted = coordinate._force(model.particles, helper.switch)
+        force.setUsesPeriodicBoundaryConditions(wanted.usesPeriodicBoundaryConditions())
+        if isinstance(force, openmm.CustomCentroidBondForce):
+            for group in range(force.getNumGroups()):
+                force.setGroupParameters(group, *wanted.getGroupParameters(group))
+        changed |= openmm.XmlSerializer.serialize(force) != before
+    return changed
+
+
+def _refit_bond_check(force: openmm.CustomBondForce, model: Model, switch: str) -> bool:
+    """Make the force check the model's bonds, and return whether it checked others."""
+    wanted = [(i, j, (length,)) for (i, j), length in zip(model.bonds.tolist(), model.lengths.tolist(), strict=True)]
+    present = [tuple(force.getBondParameters(k)) for k in range(force.getNumBonds())]
+    checked = set(present) if force.getEnergyFunction() == _bond_energy(switch) else set()
+    if checked == set(wanted):
+        return False
+    if not wanted:
+        force.setEnergyFunction(f"0 * {switch}")
+        return True
+    force.setEnergyFunction(_bond_energy(switch))
+    for k in range(len(present)):  # a bond cannot be removed, so those left over check the last one again
+        force.setBondParameters(k, *wanted[min(k, len(wanted) - 1)])
+    for bond in wanted[len(present) :]:
+        force.addBond(*bond)
+    return True
+
+
+def _bond_energy(switch: str) -> str:
+    return f"{switch} * step(abs(r / length - 1) - {switch})"
 
 
 def _bond_check(model: Model, switch: str) -> openmm.Force:
-    force = openmm.CustomBondForce(f"{switch} * step(abs(r / length - 1) - {switch})")
+    force = openmm.CustomBondForce(_bond_energy(switch))
     force.addGlobalParameter(switch, 0.0)
     force.addPerBondParameter("length")
     for (i, j), length in zip(model.bonds.tolist(), model.lengths.tolist(), strict=True):

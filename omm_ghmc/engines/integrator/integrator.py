@@ -22,6 +22,7 @@ from omm_ghmc.model.options import Bounded, Bounds, Constrained, Held, Seeded
 from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support import units
+from omm_ghmc.support.contexts.changes import rebuild_count, update_count
 from omm_ghmc.support.contexts.states import adopt_state, context_of, group_mask, read_state
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.options.calls import method_takes
@@ -29,7 +30,7 @@ from omm_ghmc.support.options.declaration import Declared, Option, option
 from omm_ghmc.support.options.parsers import as_given
 
 from .binding import check_helpers, check_wrapping
-from .helpers import Helpers, add_helpers, integrator_obstacle
+from .helpers import Helpers, add_helpers, integrator_obstacle, refit_helpers
 from .program import COUNTED, SHIFTED_MARK, Program
 
 _COUNTS = [f"count_{outcome.name.lower()}" for outcome in COUNTED]
@@ -42,6 +43,15 @@ class _OnSystem(Declared, kw_only=False):
 
 class IntegratorCall(_OnSystem, Settings, Constrained, Bounded, Seeded):
     """The parameters of GHMCIntegrator."""
+
+
+def _refuse(obstacle: str | None) -> None:
+    if obstacle:
+        raise GHMCError(f"GHMCIntegrator cannot run this exactly: {obstacle}. GHMCSimulation can.")
+
+
+def _freedom(model: Model, held: int) -> int:
+    return 3 * int(np.count_nonzero(model.masses)) - len(model.bonds) - held
 
 
 class GHMCIntegrator(openmm.CustomIntegrator):
@@ -71,11 +81,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         coordinates, targets, walls = list(held.coordinates), list(held.targets), bounds.coordinates
         check_targets(model, coordinates, targets, settings.kt)
         CoordinateSet(coordinates, model.particles)
-        obstacle = "it does not offer inequalities" if walls else integrator_obstacle(model, coordinates, settings)
-        if obstacle:
-            raise GHMCError(f"GHMCIntegrator cannot run this exactly: {obstacle}. GHMCSimulation can.")
-        for message in lasting_jumps(model.system) if settings.cutoff_energy == "shifted" else ():
-            warn(message)
+        _refuse("it does not offer inequalities" if walls else integrator_obstacle(model, coordinates, settings))
         self._seed = seed
         helpers = add_helpers(model, coordinates, settings)
 
@@ -93,7 +99,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         program.declare(
             "mark", 1 + zlib.crc32(repr((coordinates, targets)).encode()) % 2**23 + SHIFTED_MARK * bool(helpers.shifts)
         )
-        program.declare("freedom", 3 * int(np.count_nonzero(model.masses)) - len(model.bonds) - len(coordinates))
+        program.declare("freedom", _freedom(model, len(coordinates)))
         # 1 until an automatic time step is tuned, and then minus that step, so that checkpoints keep it.
         program.declare("untuned", settings.timestep is None)
         for k, target in enumerate(targets):
@@ -101,11 +107,14 @@ class GHMCIntegrator(openmm.CustomIntegrator):
             program.declare(f"unset{k}", target is None)
         program.write()
         self._adopt((model, settings, coordinates), helpers)
+        self._warn_of_the_system()
 
     def _adopt(self, origin: tuple[Model, Settings, list[Coordinate]] | None, helpers: Helpers | None = None) -> None:
         self._origin, self._helpers = origin, helpers
         self._context: Callable[[], openmm.Context | None] = lambda: None
-        self._checked_forces = 0
+        self._rebuilds_seen: int | None = None
+        self._updates_seen: int | None = None
+        self._warned: set[str] = set()
         self._driver: Driver | None = None
         self._index = {self.getGlobalVariableName(i): i for i in range(self.getNumGlobalVariables())}
         self._held = range(sum(name.startswith("unset") for name in self._index))
@@ -128,6 +137,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         duplicate = self.restore(openmm.XmlSerializer.clone(self))
         duplicate._origin, duplicate._helpers = self._origin, self._helpers
         duplicate._seed = self._seed
+        duplicate._warned = set(self._warned)
         return duplicate
 
     def __setstate__(self, state: Any) -> None:
@@ -159,18 +169,48 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         """None if there is no Context, or if gc.freeze hides it."""
         context = self._context()
         if context is None:
-            context, self._checked_forces = context_of(self), 0
+            context = context_of(self)
             if context is None:
                 return None
             self._context = weakref.ref(context)
         check_context(context)
-        system = context.getSystem()
-        if self._helpers and system.getNumForces() != self._checked_forces:
-            check_helpers(system, self._helpers)
-            self._checked_forces = system.getNumForces()
-        if self._helpers and self._helpers.shifts:
-            self._helpers.shifts.follow(context)
+        if self._helpers is None:
+            return context
+        if rebuild_count(context) != self._rebuilds_seen:
+            self._follow_system(context, self._helpers)
+        if self._helpers.shifts is not None:
+            updates = update_count(context)
+            self._helpers.shifts.follow(context, read_forces=updates != self._updates_seen)
+            self._updates_seen = updates
         return context
+
+    def _follow_system(self, context: openmm.Context, helpers: Helpers) -> None:
+        """Take over the System of a Context that is new or was reinitialised."""
+        _, settings, coordinates = self._parts()
+        check_helpers(context.getSystem(), helpers)
+        model = Model(None, context.getSystem())
+        if self._rebuilds_seen is not None:  # until then, a force that was added need not be in effect
+            check_system(model)
+            _refuse(integrator_obstacle(model, coordinates, settings))
+        if refit_helpers(model, coordinates, helpers):
+            context.reinitialize(preserveState=True)
+        self._origin = model, settings, coordinates
+        self._driver = None
+        self._recover()
+        self._set("freedom", _freedom(model, len(coordinates)))
+        self._rebuilds_seen = rebuild_count(context)
+        self._warn_of_the_system()
+
+    def _warn_of_the_system(self) -> None:
+        model, settings, _ = self._parts()
+        if settings.cutoff_energy == "shifted":
+            self._warn_once(lasting_jumps(model.system))
+
+    def _warn_once(self, messages: list[str]) -> None:
+        for message in messages:
+            if message not in self._warned:
+                self._warned.add(message)
+                warn(message)
 
     def _check_wrapping(self, context: openmm.Context | None) -> None:
         if context and self._origin:
@@ -232,7 +272,6 @@ class GHMCIntegrator(openmm.CustomIntegrator):
     def equilibrate(self, simulation: app.Simulation | openmm.Context, steps: int) -> None:
         """Steer onto the targets and thermalise, as GHMCSimulation.equilibrate does, on the Context's own forces."""
         driver = self._driver_for(simulation)
-        self._checked_context()
         with driver.preparing():
             equilibrate(driver, units.integer(steps, "steps"), tune=driver.settings.timestep is None)
         self.setStepSize(driver.sampler.chain.timestep)
@@ -260,6 +299,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         if not isinstance(context, openmm.Context) or context.getIntegrator() is not self:
             raise GHMCError("Pass the Simulation or Context that uses this integrator.")
         self._context = weakref.ref(context)
+        self._checked_context()
         if self._driver is None or self._driver.context is not context:
             self._suit_precision(context)
             model = Model(getattr(simulation, "topology", None), context.getSystem())

@@ -1,7 +1,6 @@
 """The jumps at the cutoff as helper forces, so that the program can take them out of the energy."""
 
 import hashlib
-import time
 
 import numpy as np
 import openmm
@@ -10,18 +9,19 @@ from omm_ghmc.forces.cutoffs import Jump, Shift
 from omm_ghmc.support.contexts.states import PREFIX
 from omm_ghmc.support.errors import warn
 
-_SECONDS_BETWEEN_LOOKS = 2.0  # at the forces' own parameters, which is slow
 _MOST_FACTORS, _NEGLIGIBLE = 6, 1e-7  # the second is relative, and single precision's
 
 
 class Shifts:
-    """False where there is no jump. All its forces share one name, one switch and one force group."""
+    """False where there is no jump, and then it only watches for one to appear.
+
+    All its forces share one name, one switch and one force group.
+    """
 
     def __init__(self, system: openmm.System) -> None:
         self._system, self._shift, self.group = system, Shift(system), 0
         self._shift.update({})
-        self._parameters: dict[str, float] | None = None
-        self._looked, self._stale = time.monotonic(), False
+        self._stale = False
         self._texts = self._described()
         self.switch = f"{PREFIX}{hashlib.sha256(repr(self._texts).encode()).hexdigest()[:12]}"
 
@@ -40,16 +40,15 @@ class Shifts:
                 force.setForceGroup(group)
                 self._system.addForce(force)
 
-    def follow(self, context: openmm.Context) -> None:
-        """A table cannot change its size in a Context, so a change of the jumps can only be reported."""
-        parameters = {name: value for name, value in context.getParameters().items() if not name.startswith(PREFIX)}
-        if self._stale or (parameters == self._parameters and time.monotonic() < self._looked + _SECONDS_BETWEEN_LOOKS):
+    def follow(self, context: openmm.Context, read_forces: bool) -> None:
+        """Warn once if the jumps have changed. A table cannot change its size in a Context, so that is all."""
+        if self._stale:
             return
-        self._stale = self._shift.update(parameters) and self._described() != self._texts
-        self._parameters, self._looked = parameters, time.monotonic()
+        changed = self._shift.update(dict(context.getParameters()), read_forces)
+        self._stale = changed and self._described() != self._texts
         if self._stale:
             warn(
-                "Nonbonded parameters have changed since GHMCIntegrator was created. Its Metropolis test uses the new "
+                "The nonbonded forces have changed since GHMCIntegrator was created. Its Metropolis test uses the new "
                 "energy, but still removes the old jumps at the cutoff. Create it anew, or use GHMCSimulation."
             )
 

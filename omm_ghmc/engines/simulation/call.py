@@ -1,5 +1,6 @@
 """The parameters of GHMCSimulation."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from openmm import unit
@@ -30,7 +31,8 @@ class SimulationCall(Molecular, Settings, Constrained, Bounded, Restrained, Seed
         as_given, "The paper's γ, likewise, in place of friction", default=None, unit="amu/ps"
     )
 
-    def variant(self, model: Model) -> Variant:
+    def variant(self, model: Model, settings: Settings, parameters: Mapping[str, float]) -> Variant:
+        """Return the checked matrices and walls. `settings` and `parameters` are the simulation's present ones."""
         mass, friction = (
             None if value is None else checked_matrix(value, expected, name, model.masses)
             for name, value, expected in (
@@ -47,7 +49,9 @@ class SimulationCall(Molecular, Settings, Constrained, Bounded, Restrained, Seed
             raise GHMCError("Reflection and the matrices run only on OpenMM's forces. Drop proposal_forces='quick'.")
         if friction is not None and "friction" in self.given:
             raise GHMCError("friction_matrix takes the place of friction. Give one of them.")
-        if mass is not None and (self.jumps != "none" or self.sampling_hydrogen_mass or volume_modes(model, self, {})):
+        if mass is not None and (
+            self.jumps != "none" or self.sampling_hydrogen_mass or volume_modes(model, settings, parameters)
+        ):
             raise GHMCError(
                 "mass_matrix does not go with jumps, constant pressure or sampling_hydrogen_mass. Drop one."
             )

@@ -1,6 +1,7 @@
 """GHMCSimulation."""
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,15 +19,17 @@ from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.checks import check_restraints, check_system, check_targets, with_target
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Bounds, Held
-from omm_ghmc.model.pressure import volume_modes
+from omm_ghmc.model.pressure import barostat_is_on, volume_modes
 from omm_ghmc.model.sites import site_notes
 from omm_ghmc.model.torsions import Torsions
+from omm_ghmc.sampling.general.chain import Variant
 from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support import units
+from omm_ghmc.support.contexts.changes import rebuild_count
 from omm_ghmc.support.contexts.platforms import choose_platform, opening, with_threads
-from omm_ghmc.support.contexts.states import PREFIX, adopt_state, read_state
-from omm_ghmc.support.errors import warn
+from omm_ghmc.support.contexts.states import PREFIX, adopt_state, box_of, read_state
+from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.files.storage import write_atomically
 from omm_ghmc.support.options.calls import method_takes
 from omm_ghmc.support.units import Array
@@ -45,42 +48,92 @@ class GHMCSimulation(app.Simulation):
 
     @method_takes(SimulationCall)
     def __init__(self, call: SimulationCall) -> None:
-        model, held = Model(call.topology, call.system), call.constraints or Held()
-        check_system(model)
-        for message in site_notes(model):
-            warn(message)
-        self._call, self._model, self._held = call, model, held
+        self._call = call
+        self._held = call.constraints or Held()
+        self._warned: set[str] = set()
+        model = Model(call.topology, call.system)
         settings = automatic_settings(model, call.settings_for(len(model.masses)))
-        self._variant = call.variant(model)
-        if self._variant:
-            settings = settings.unless_given(sampling_hydrogen_mass=0.0).but(proposal_forces="openmm")
-        check_targets(model, held.coordinates, held.targets, settings.kt)
-        check_restraints(model, call.restraints)
-        volume_modes(model, settings, {})
+        variant = self._check(model, settings, self._held.targets, {})
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
         with opening(name) as opened:
             super().__init__(call.topology, call.system, Stepper(settings), opened, with_threads(name, properties))
-        self._first_targets = list(held.targets)
-        self._use(settings)
-        for message in lasting_jumps(model.system) if settings.cutoff_energy == "shifted" else ():
-            warn(message)
+        self._first_targets = list(self._held.targets)
+        self._use(model, settings, variant, self._held.targets)
+        self._warn_of_the_system()
 
-    def _use(self, settings: Settings) -> None:
-        call, model, held = self._call, self._model, self._held
+    def _check(
+        self, model: Model, settings: Settings, targets: Sequence[float | None], parameters: Mapping[str, float]
+    ) -> Variant:
+        """Refuse a System that cannot run with the options, and return the variant of the chain that they ask for."""
+        check_system(model)
+        variant = self._call.variant(model, settings, parameters)
+        check_targets(model, self._held.coordinates, targets, settings.kt)
+        check_restraints(model, self._call.restraints)
+        volume_modes(model, settings, parameters)
+        return variant
+
+    def _use(self, model: Model, settings: Settings, variant: Variant, targets: Sequence[float | None]) -> None:
+        """Make a new driver, with a new chain."""
+        call = self._call
+        coordinates = self._held.coordinates
+        if variant:
+            settings = settings.unless_given(sampling_hydrogen_mass=0.0).but(proposal_forces="openmm")
         rotors = []
         if settings.jumps != "none":
-            rotors = Torsions(model, CoordinateSet(held.coordinates, model.particles), settings.kt).rotors(
-                settings.jumps
-            )
-        additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=self._variant)
-        self._driver = Driver(self.context, model, settings, held.coordinates, held.targets, additions)
-        self._driver.sampler.restart(call.seed)
-        self.integrator.attach(self._driver)
+            rotors = Torsions(model, CoordinateSet(coordinates, model.particles), settings.kt).rotors(settings.jumps)
+        additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=variant)
+        self._latest = Driver(self.context, model, settings, coordinates, targets, additions)
+        self._latest.sampler.restart(call.seed)
+        self._model = model
+        self._made_for = self._system_version()
+        self.integrator.attach(self._current_driver)
+
+    def _system_version(self) -> tuple[int, bool]:
+        """Return a value that differs after each change of the System that needs a new driver."""
+        return rebuild_count(self.context), barostat_is_on(self.context)
+
+    def _current_driver(self) -> Driver:
+        """Return the driver, made anew if the Context was reinitialised or a barostat was turned on or off."""
+        if self._system_version() == self._made_for:
+            return self._latest
+        old = self._latest
+        model = old.model
+        if rebuild_count(self.context) != self._made_for[0]:
+            if self.system.getNumParticles() != len(model.masses):
+                raise GHMCError(
+                    f"The System had {len(model.masses)} particles and now has {self.system.getNumParticles()}. "
+                    "Create a new GHMCSimulation for it."
+                )
+            model = Model(self.topology, self.system)
+        if model.periodic:
+            model.particles.box[:] = box_of(self.context.getState().getPeriodicBoxVectors())
+        variant = self._check(model, old.settings, old.targets, dict(self.context.getParameters()))
+        self._use(model, old.settings, variant, old.targets)
+        self._latest.take_over(old)
+        self.integrator.watch_afresh()
+        self._warn_of_the_system()
+        return self._latest
+
+    @property
+    def _driver(self) -> Driver:
+        return self._current_driver()
+
+    def _warn_of_the_system(self) -> None:
+        messages = site_notes(self._model)
+        if self._latest.settings.cutoff_energy == "shifted":
+            messages += lasting_jumps(self._model.system)
+        self._warn_once(messages)
+
+    def _warn_once(self, messages: list[str]) -> None:
+        for message in messages:
+            if message not in self._warned:
+                self._warned.add(message)
+                warn(message)
 
     @property
     def statistics(self) -> Statistics:
         """The outcomes of the proposals that `step` has run."""
-        return self._driver.sampler.statistics
+        return self._latest.sampler.statistics
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -89,7 +142,7 @@ class GHMCSimulation(app.Simulation):
     @property
     def targets(self) -> list[float | None]:
         """The targets in OpenMM's units, in the order of `constraints`."""
-        return list(self._driver.targets)
+        return list(self._latest.targets)
 
     def set_target(self, coordinate: Coordinate | int, target: Any) -> None:
         """Change the target of a held coordinate, given by itself or by its place in `constraints`."""
@@ -116,10 +169,14 @@ class GHMCSimulation(app.Simulation):
 
     def trace(self, coordinates: Any, steps: int) -> Array:
         """`step`, returning the value of a coordinate, or a row for a list of them, after every proposal."""
-        listed, particles = isinstance(coordinates, list | tuple), self._driver.model.particles
+        listed = isinstance(coordinates, list | tuple)
+        driver = self._driver
+        particles = driver.model.particles
         particles.parameters.update(self.context.getParameters())
-        with self._driver.sampler.tracing(CoordinateSet(coordinates if listed else [coordinates], particles)) as parts:
+        with driver.sampler.tracing(CoordinateSet(coordinates if listed else [coordinates], particles)) as parts:
             self.step(steps)
+        if self._latest is not driver:
+            raise GHMCError("A reporter changed the System during trace(). Make such changes between calls.")
         return np.vstack(parts)[:, slice(None) if listed else 0]
 
     def runForClockTime(self, *arguments: Any, **keywords: Any) -> None:
@@ -204,10 +261,9 @@ class GHMCSimulation(app.Simulation):
         automatic = before.settings.timestep is None
         settings = before.settings.unless_given(**{n: v for n, v in kept.items() if automatic or n in _ALWAYS_KEPT})
         if settings.by_name() != before.settings.by_name():
-            self._use(settings)
-            chain, old = self._driver.sampler.chain, before.sampler.chain
-            chain.timestep, chain.thermostat.uniform = old.timestep, old.thermostat.uniform
-            chain.thermostat.frictions[:] = old.thermostat.frictions
+            self._use(before.model, settings, before.additions.variant, self._held.targets)
+            self._latest.sampler.chain.timestep = before.sampler.chain.timestep
+            self._latest.take_over_friction(before)
 
 
 def _same(saved: list[float | None], own: list[float | None]) -> bool:

@@ -1,7 +1,7 @@
 """The integrator that a GHMCSimulation's Context holds."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,8 +11,6 @@ from openmm import unit
 
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.engines.driver.watch import AcceptanceWatch
-from omm_ghmc.model.checks import check_context
-from omm_ghmc.model.pressure import barostat_of
 from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError
@@ -29,13 +27,22 @@ class Stepper(openmm.LangevinMiddleIntegrator):
         self.has_timestep = settings.timestep is not None
         self._planned, self._ran = 0, False
 
-    def attach(self, driver: Driver) -> None:
+    def attach(self, current_driver: Callable[[], Driver]) -> None:
+        """Take the simulation's method that returns a driver for the System as it now is."""
         # The Context holds this integrator, so a strong reference would keep its memory until a garbage collection.
-        self._driver = weakref.proxy(driver)
+        self._current_driver = weakref.WeakMethod(current_driver)
         self.watch_afresh()
 
+    @property
+    def _driver(self) -> Driver:
+        current_driver = self._current_driver()
+        if current_driver is None:
+            raise GHMCError("This integrator's GHMCSimulation no longer exists. Keep a reference to the simulation.")
+        return current_driver()
+
     def watch_afresh(self) -> None:
-        self._watch = AcceptanceWatch(self._driver.sampler.statistics, self._driver.settings.steps_per_proposal)
+        driver = self._driver
+        self._watch = AcceptanceWatch(driver.sampler.statistics, driver.settings.steps_per_proposal)
 
     @contextmanager
     def all_at_once(self, steps: int) -> Iterator[None]:
@@ -55,7 +62,6 @@ class Stepper(openmm.LangevinMiddleIntegrator):
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
         driver = self._driver
         sampler, context = driver.sampler, driver.context
-        check_context(context, driver.has_barostat)
         if driver.load():
             self.watch_afresh()
         changed = driver.settle()
@@ -96,12 +102,12 @@ class Stepper(openmm.LangevinMiddleIntegrator):
         self._change(timestep=self._driver.sampler.chain.timestep)
 
     def setTemperature(self, temp: Any) -> None:
+        driver = self._driver
         self._change(temperature=units.temperature(temp))
-        self._driver.sampler.chain.thermostat.kt = self._driver.settings.kt
-        super().setTemperature(self._driver.settings.temperature)
-        if self._driver.has_barostat:
-            context = self._driver.context
-            context.setParameter(barostat_of(context.getSystem()).Temperature(), self._driver.settings.temperature)
+        driver.sampler.chain.thermostat.kt = driver.settings.kt
+        super().setTemperature(driver.settings.temperature)
+        if "MonteCarloTemperature" in driver.context.getParameters():  # of a barostat that is turned off, too
+            driver.context.setParameter("MonteCarloTemperature", driver.settings.temperature)
 
     def setFriction(self, coeff: Any) -> None:
         rate = units.to_float(coeff, unit.picosecond**-1, "friction")

@@ -49,6 +49,7 @@ class Schedule:
     def __init__(self, chain: Chain, rng: Generator) -> None:
         self._chain, self._rng, self._proposals = chain, rng, 0
         self.moves: dict[str, Move] = {}
+        self._idle: dict[str, Any] = {}  # the counts of moves that the chain once had
 
     def add(self, move: Move) -> None:
         self.moves[move.name], self._chain.moves = move, id(self)
@@ -64,13 +65,19 @@ class Schedule:
         return sum(move.run(self._chain, self._rng) for move in due)
 
     def counts(self) -> dict[str, Any]:
-        return {name: Move.save(move) for name, move in self.moves.items()}
+        return self._idle | {name: Move.save(move) for name, move in self.moves.items()}
 
     def save(self) -> dict[str, Any]:
-        return {"proposals": self._proposals} | {name: move.save() for name, move in self.moves.items()}
+        saved = {name: move.save() for name, move in self.moves.items()}
+        return {"proposals": self._proposals} | self._idle | saved
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self._proposals = saved.get("proposals", 0)
+        self._idle = {
+            name: {key: value for key, value in numbers.items() if key != "box"}
+            for name, numbers in saved.items()
+            if name != "proposals" and name not in self.moves
+        }
         for name, move in self.moves.items():
             move.load(saved.get(name, {}))
 

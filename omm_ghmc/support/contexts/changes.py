@@ -1,0 +1,58 @@
+"""Noticing that the user has changed a Context's forces or System. OpenMM itself sends no signal."""
+
+import sys
+from functools import cache
+
+import openmm
+
+
+class _Counting:
+    """Mixed into a Context's class, to count the calls that bring it changes of its System.
+
+    `force.updateParametersInContext(context)` is a method of the force, so it cannot be overridden here. But SWIG reads
+    the attribute `this` of every Context that a call receives, and the name of the caller then tells which call it is.
+    """
+
+    ghmc_rebuilds = 0
+    ghmc_updates = 0
+    ghmc_is_told = False
+
+    @property
+    def this(self) -> object:
+        self.ghmc_is_told = True
+        if sys._getframe(1).f_code.co_name == "updateParametersInContext":
+            self.ghmc_updates += 1
+        return vars(self)["this"]
+
+    def reinitialize(self, preserveState: bool = False) -> None:
+        self.ghmc_rebuilds += 1
+        self.ghmc_updates += 1
+        super().reinitialize(preserveState)  # type: ignore[misc]
+
+
+@cache
+def _counting_class(kind: type) -> type:
+    return type(kind.__name__, (_Counting, kind), {"__doc__": kind.__doc__})
+
+
+def _counting(context: openmm.Context) -> _Counting:
+    if not isinstance(context, _Counting):
+        context.__class__ = _counting_class(type(context))
+        context.getStepCount()  # shows whether this build of OpenMM reads `this` as expected
+    return context
+
+
+def rebuild_count(context: openmm.Context) -> int:
+    """Return how often the Context has been reinitialised since this module first saw it."""
+    return _counting(context).ghmc_rebuilds
+
+
+def update_count(context: openmm.Context) -> int:
+    """Return a number that grows whenever the Context takes new parameters from its forces, or is reinitialised.
+
+    If OpenMM's wrappers hide such updates, it grows at every call. That is slow, but never wrong.
+    """
+    counting = _counting(context)
+    if not counting.ghmc_is_told:
+        counting.ghmc_updates += 1
+    return counting.ghmc_updates
