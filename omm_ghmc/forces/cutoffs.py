@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any
@@ -32,23 +33,74 @@ class Jump:
     periodic: bool
 
 
-def forces_with_cutoff(system: openmm.System) -> Iterator[Any]:
-    for force in system.getForces():
-        cut = hasattr(force, "getNonbondedMethod") and force.getNonbondedMethod() != force.NoCutoff
-        if cut and not force.getName().startswith(PREFIX):
+def _has_cutoff(force: openmm.Force) -> bool:
+    if hasattr(force, "getNonbondedMethod"):
+        return force.getNonbondedMethod() != force.NoCutoff
+    return hasattr(force, "getCutoffDistance")  # ConstantPotentialForce always has one
+
+
+def _own_forces(system: openmm.System) -> list[openmm.Force]:
+    """Return the System's forces without the helpers of a GHMCIntegrator."""
+    return [force for force in system.getForces() if not force.getName().startswith(PREFIX)]
+
+
+def _inner_forces(force: openmm.Force) -> Iterator[openmm.Force]:
+    """Yield the forces inside a CustomCVForce or an ATMForce, at any depth."""
+    if hasattr(force, "getCollectiveVariable"):
+        parts = [force.getCollectiveVariable(i) for i in range(force.getNumCollectiveVariables())]
+    elif hasattr(force, "getNumForces"):
+        parts = [force.getForce(i) for i in range(force.getNumForces())]
+    else:
+        return
+    for part in parts:
+        if type(part) is openmm.Force:  # OpenMM has not told its class, but tells that of a copy
+            with suppress(openmm.OpenMMException):  # a PythonForce may refuse, and has no cutoff
+                part = openmm.XmlSerializer.clone(part)
+        yield part
+        yield from _inner_forces(part)
+
+
+def forces_with_cutoff(system: openmm.System) -> Iterator[openmm.Force]:
+    """Yield each force with a cutoff, those inside others included. Do not keep them: the System may free them."""
+    for force in _own_forces(system):
+        if _has_cutoff(force):
             yield force
+        yield from filter(_has_cutoff, _inner_forces(force))
 
 
 def lasting_jumps(system: openmm.System) -> list[str]:
-    """A warning for each force whose jump cannot be removed."""
-    return [
-        f"The energy of {force.getName()} may jump at its cutoff, and that jump cannot be removed. So the ensemble "
-        "differs slightly from that of plain dynamics, and a profile lacks the jumps. Use a longer cutoff, or "
-        "cutoff_energy='plain' to accept that."
-        for force in forces_with_cutoff(system)
-        if not isinstance(force, openmm.NonbondedForce | openmm.AmoebaVdwForce)  # the second is tapered
-        and not (isinstance(force, _CUSTOM) and (_is_switched(force) or len(_types(_tree(force))[0]) <= _MOST_TYPES))
-    ]
+    """Return a warning for each force whose jump cannot be removed."""
+    consequence = "So the ensemble differs from that of plain dynamics, and a profile lacks the jumps."
+    warnings = []
+    for force in _own_forces(system):
+        if _has_cutoff(force) and _may_jump(force) and not _can_be_shifted(force):
+            warnings.append(
+                f"The energy of {force.getName()} may jump at its cutoff, and that jump cannot be removed. "
+                f"{consequence} Use a longer cutoff, or cutoff_energy='plain' to accept that."
+            )
+        for inner in _inner_forces(force):
+            if _has_cutoff(inner) and _may_jump(inner):
+                warnings.append(
+                    f"The energy of {inner.getName()} inside {force.getName()} may jump at its cutoff, and a jump "
+                    f"inside another force cannot be removed. {consequence} Give it a switching function, add it to "
+                    "the System directly, or use cutoff_energy='plain' to accept that."
+                )
+    return list(dict.fromkeys(warnings))
+
+
+def _may_jump(force: openmm.Force) -> bool:
+    """Return False if the force's energy is known to reach its cutoff at zero."""
+    if isinstance(force, openmm.NonbondedForce):
+        return force.getNonbondedMethod() > force.CutoffPeriodic or not _is_switched(force)
+    if isinstance(force, openmm.CustomNonbondedForce):
+        return not _is_switched(force)
+    return not isinstance(force, openmm.AmoebaVdwForce)  # that one is tapered
+
+
+def _can_be_shifted(force: openmm.Force) -> bool:
+    if isinstance(force, _CUSTOM):
+        return len(_types(_tree(force))[0]) <= _MOST_TYPES
+    return isinstance(force, openmm.NonbondedForce)
 
 
 class Shift:
@@ -99,7 +151,8 @@ class Shift:
 
 
 def _shifted_forces(system: openmm.System) -> list[openmm.Force]:
-    return [force for force in forces_with_cutoff(system) if isinstance(force, openmm.NonbondedForce | _CUSTOM)]
+    kinds = openmm.NonbondedForce | _CUSTOM
+    return [force for force in _own_forces(system) if isinstance(force, kinds) and _has_cutoff(force)]
 
 
 def _global_names(force: openmm.Force) -> list[str]:
