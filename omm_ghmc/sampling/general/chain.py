@@ -48,6 +48,7 @@ class GeneralSampler(Sampler):
         dense = variant.mass is not None or variant.friction is not None
         self._dense = DenseSpace(self.manifold, self.chain, variant.mass, variant.friction) if dense else None
         self.space = self._dense or Space(self.manifold, self.chain)
+        self._has_mass_matrix = variant.mass is not None
         self._drift = Drift(self.space, self.chain.walls if variant.reflect else None)
         self.run = self._run
 
@@ -154,7 +155,10 @@ class GeneralSampler(Sampler):
             super()._maxwell_draw()
 
     def observe(self) -> Array:
-        return self._dense.observe() if self._dense else super().observe()
+        """Only a mass matrix changes λ and the weight. Without one, the kernel refers them to the System's masses."""
+        if self._dense and self._has_mass_matrix:
+            return self._dense.observe()
+        return super().observe()
 
     @contextmanager
     def unadjusted(self, friction: float) -> Iterator[Callable[[int, float], bool]]:
