@@ -10,6 +10,7 @@ import openmm
 from openmm import unit
 
 from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.gradients import check_gradients
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.geometry.manifold.manifold import Manifold
@@ -306,9 +307,13 @@ class Driver:
                 "moved from this start. Either it is redundant (other constraints or frozen atoms already fix it) "
                 "or it has no gradient here (collinear or coincident atoms). Change the coordinate or the start."
             )
+        for rotor in self.additions.rotors:
+            ends = rotor.atoms[1:3]
+            if rotor.jumps and np.array_equal(sampler.positions[ends[0]], sampler.positions[ends[1]]):
+                raise GHMCError(f"A jump has no axis, since {self.model.name(*ends)} are at one place. Part them.")
         if self._unchecked:
             for coordinates in (self.coordinates, self.restrained, self.flattened):
-                coordinates.check_gradients(sampler.positions)
+                check_gradients(coordinates, sampler.positions)
             self._unchecked = False
 
     def _check_inequalities(self) -> None:

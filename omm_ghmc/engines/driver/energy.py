@@ -11,7 +11,7 @@ from omm_ghmc.forces.quick import QuickForces, quick_obstacle
 from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.support.contexts.changes import update_count
-from omm_ghmc.support.contexts.reader import ALL_GROUPS, ForceReader
+from omm_ghmc.support.contexts.reader import ALL_GROUPS, ForceReader, are_usable
 from omm_ghmc.support.contexts.states import group_mask
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
@@ -83,6 +83,9 @@ class Energy:
         return self.reader.bound_to(self.positions, self) if plain else self._in_general
 
     def _in_general(self, with_energy: int) -> float:
+        if not are_usable(self.positions):  # our own kernels index their cells by position
+            self.reader.forces.fill(np.nan)
+            return np.nan
         energy, with_energy = 0.0, with_energy and not self._skipped
         if with_energy or (self._cheap is None and not self.quick):
             energy = self.reader.evaluate(self.positions, with_energy, self.groups)

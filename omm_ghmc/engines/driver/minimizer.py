@@ -24,6 +24,17 @@ def _is_violent(driver: Driver) -> bool:
     return not (math.isfinite(energy) and accelerations.max() < _VIOLENT_ACCELERATION)
 
 
+def _check_forces(driver: Driver) -> None:
+    """Refuse a start from which neither dynamics nor a minimiser can take a step."""
+    driver.full_potential()
+    atoms = np.flatnonzero(~np.isfinite(driver.reader.forces).all(axis=1))
+    if len(atoms):
+        raise GHMCError(
+            f"At the start, the force on {driver.model.name(*atoms)} is not finite. Look for atoms on top of each "
+            "other or in a straight line, and for a force or restraint with no gradient there. Move them a little."
+        )
+
+
 def relieve(driver: Driver) -> None:
     """Satisfy the bonds, and minimise briefly if they are far off or atoms overlap. The targets do not move."""
     if not math.isfinite(driver.full_potential()):
@@ -37,6 +48,7 @@ def relieve(driver: Driver) -> None:
             raise GHMCError(f"The start is too strained to minimise ({error}). Look for overlapping atoms.") from None
         driver.load()
     driver.settle_in_place()
+    _check_forces(driver)
     for _ in range(10):
         if not _is_violent(driver):
             break

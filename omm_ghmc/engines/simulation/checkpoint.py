@@ -6,6 +6,7 @@ Layout: OpenMM's bytes, an archive (see storage.pack), the archive's length as 8
 
 from typing import Any
 
+import numpy as np
 import openmm
 from openmm import unit
 
@@ -53,6 +54,9 @@ def load(driver: Driver, content: bytes) -> tuple[Snapshot, dict[str, Any]] | No
         raise GHMCError(
             f"The checkpoint has {len(arrays['positions'])} particles, but the System has {len(driver.model.masses)}."
         )
+    for name in ("positions", "velocities", "box"):
+        if not np.isfinite(arrays[name]).all():
+            raise GHMCError(f"The checkpoint has NaN or infinity in its {name}. Load an earlier one.")
     context.setPeriodicBoxVectors(*arrays["box"])
     context.setTime(numbers["time"])
     context.setStepCount(numbers["step_count"])

@@ -11,6 +11,7 @@ import numpy as np
 import openmm
 from openmm import State, unit
 
+from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 _GET_STATE = getattr(getattr(openmm, "_openmm", None), "Context_getState", None)
@@ -18,6 +19,12 @@ FAST = _GET_STATE is not None and hasattr(State, "_getVectorAsNumpy")
 _PUBLIC = {State.Positions: "getPositions", State.Velocities: "getVelocities", State.Forces: "getForces"}
 _FORCES, _ENERGY = State.Forces, State.Energy
 ALL_GROUPS = -1
+_LARGEST_SUM_OF_SQUARES = 1e30  # nm²; squares of positions stay finite in single precision
+
+
+def are_usable(positions: Array) -> bool:
+    """Return whether OpenMM may be given these positions. NaN, infinity or overflow can hang or crash it."""
+    return bool(np.vdot(positions, positions) < _LARGEST_SUM_OF_SQUARES)
 
 
 def _fill(state: State, kind: int, array: Array) -> None:
@@ -51,6 +58,12 @@ class ForceReader:
         return self._context.getState(forces=True, energy=bool(kinds & _ENERGY), groups=groups)
 
     def place(self, positions: Array) -> None:
+        """Set the Context's positions, and put the virtual sites in place."""
+        if not are_usable(positions):
+            raise GHMCError("The positions hold NaN or infinity. Set a valid state.")
+        self._place(positions)
+
+    def _place(self, positions: Array) -> None:
         self._context.setPositions(positions)
         if self._wrapped_into is not None:
             # Now and then a GPU platform wraps the molecules that it is given, which changes the energy of a force of
@@ -68,7 +81,7 @@ class ForceReader:
 
     def bound_to(self, positions: Array, owner: Any) -> Callable[[int], float]:
         """`evaluate` for one array and `owner.groups`. On a small molecule every call counts, so where nothing else is
-        needed this goes straight to the library."""
+        needed this goes straight to the library, and trusts the sampler to pass finite positions only."""
         library, forces = getattr(openmm, "_openmm", None), self.forces
         names = "Context_setPositions", "Context_getState", "State__getVectorAsNumpy", "State_getPotentialEnergy"
         if not FAST or self._has_sites or self._wrapped_into is not None or not all(hasattr(library, n) for n in names):
@@ -85,8 +98,11 @@ class ForceReader:
         return evaluate
 
     def evaluate(self, positions: Array, energy: int, groups: int = ALL_GROUPS) -> float:
-        """Return the energy if asked, else 0. Non-finite positions can crash OpenMM, so never pass them."""
-        self.place(positions)
+        """Return the energy if asked, else 0. At positions that are not finite, it and the forces are NaN."""
+        if not are_usable(positions):
+            self.forces.fill(np.nan)
+            return np.nan
+        self._place(positions)
         state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
         _fill(state, _FORCES, self.forces)
         return state.getPotentialEnergy()._value if energy else 0.0
