@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import openmm
 from openmm import app, unit
 
@@ -53,7 +52,7 @@ def create_system(
         unused = re.search(r"The argument '(\w+)' was specified", str(error))
         if missing := re.search(r"No template found for residue (\d+) \(", str(error)):
             residue = list(first[0].residues())[int(missing[1])]
-            chain = f" of chain {residue.chain.id}" * bool(residue.chain.id.strip())
+            chain = f" of chain {residue.chain.id}" if residue.chain.id.strip() else ""
             raise ValueError(
                 f"{error} In the file, that is {residue.name} {residue.id}{chain}. Add its force field, or give a "
                 "topology or a serialised system in place of forcefield."
@@ -75,17 +74,23 @@ def create_system(
 
 
 def _drop_constant_torsions(system: openmm.System, of_charmm: bool) -> None:
-    """A term of periodicity 0 exerts no force, but no Context accepts it. CHARMM's files may mean a harmonic one."""
-    for force in (force for force in system.getForces() if isinstance(force, openmm.PeriodicTorsionForce)):
-        for k in range(force.getNumTorsions()):
-            *atoms, periodicity, phase, height = force.getTorsionParameters(k)
-            if periodicity == 0 and of_charmm and height._value:
+    """Turn off each term of periodicity 0, which exerts no force but which no Context accepts.
+
+    In CHARMM's files such a term may be a harmonic one, so there it is refused.
+    """
+    for force in system.getForces():
+        if not isinstance(force, openmm.PeriodicTorsionForce):
+            continue
+        for number in range(force.getNumTorsions()):
+            *atoms, periodicity, phase, height = force.getTorsionParameters(number)
+            if periodicity != 0:
+                continue
+            if of_charmm and height._value != 0:
                 raise GHMCError(
                     f"The dihedral of atoms {atoms} has multiplicity 0, which OpenMM's reader cannot build. If it is "
                     "meant to be harmonic, list it as an improper. If it is a constant, set its force constant to 0."
                 )
-            if periodicity == 0:
-                force.setTorsionParameters(k, *atoms, 1, phase, 0)
+            force.setTorsionParameters(number, *atoms, 1, phase, 0)
 
 
 def _argument(key: str, parameters: Any) -> str:
@@ -133,50 +138,65 @@ def _with_salt(options: dict[str, Any], parameters: Any, temperature: Any) -> No
 
 def switch_forces(system: openmm.System) -> None:
     """Replace OpenMM's switch of the Lennard-Jones energy by CHARMM's switch of its force (Steinbach and Brooks)."""
-    nonbonded = [force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)][0]
-    on, off = nonbonded.getSwitchingDistance()._value, nonbonded.getCutoffDistance()._value
-    if not 0 < on < off:
+    nonbonded = next(force for force in system.getForces() if isinstance(force, openmm.NonbondedForce))
+    start = nonbonded.getSwitchingDistance()._value
+    cutoff = nonbonded.getCutoffDistance()._value
+    if not 0 < start < cutoff:
         raise GHMCError("force_switch needs a switch_distance below nonbonded_cutoff.")
-
-    def term(n: int) -> str:
-        outer = f"{off**n / (off**n - on**n)!r}*(1/r^{n} - {off**-n!r})^2"
-        return f"select(step(r - {on!r}), {outer}, 1/r^{2 * n} - {(on * off) ** -n!r})"
-
-    energy = f"repulsion*{term(6)} - attraction*{term(3)}"
-    for force in (force for force in system.getForces() if isinstance(force, openmm.CustomNonbondedForce)):
-        text = force.getEnergyFunction().replace(" ", "")
-        if text.startswith(("(a/r6)^2-b/r6;", "acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6")):
-            power = "^2" * text.startswith("(")
-            force.setEnergyFunction(f"{energy}; repulsion=acoef(type1,type2){power}; attraction=bcoef(type1,type2)")
-            force.setUseSwitchingFunction(False)
-            force.setUseLongRangeCorrection(False)
-        elif force.getUseSwitchingFunction():
-            raise GHMCError(f"force_switch does not know the nonbonded energy '{text[:60]}'. Remove force_switch.")
+    energy = f"repulsion*{_switched_power(6, start, cutoff)} - attraction*{_switched_power(3, start, cutoff)}"
+    for force in system.getForces():
+        if isinstance(force, openmm.CustomNonbondedForce):
+            _switch_table(force, energy)
     nonbonded.setUseSwitchingFunction(False)
     nonbonded.setUseDispersionCorrection(False)
-    values = np.array([[q._value for q in nonbonded.getParticleParameters(i)] for i in range(system.getNumParticles())])
-    if values[:, 2].any():
-        system.addForce(_lennard_jones(nonbonded, values, energy))
+    epsilons = (nonbonded.getParticleParameters(i)[2]._value for i in range(system.getNumParticles()))
+    if any(epsilons):
+        system.addForce(_take_out_lennard_jones(nonbonded, energy))
+
+
+def _switched_power(n: int, start: float, cutoff: float) -> str:
+    """Return the expression for 1/r^2n with its force switched to zero between `start` and `cutoff`."""
+    inner = f"1/r^{2 * n} - {(start * cutoff) ** -n!r}"
+    outer = f"{cutoff**n / (cutoff**n - start**n)!r}*(1/r^{n} - {cutoff**-n!r})^2"
+    return f"select(step(r - {start!r}), {outer}, {inner})"
+
+
+def _switch_table(force: openmm.CustomNonbondedForce, energy: str) -> None:
+    """Give the switched energy to a force in which OpenMM's readers tabulate Lennard-Jones terms by atom type."""
+    text = force.getEnergyFunction().replace(" ", "")
+    if text.startswith("(a/r6)^2-b/r6;"):
+        repulsion = "acoef(type1,type2)^2"
+    elif text.startswith("acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6"):
+        repulsion = "acoef(type1,type2)"
+    elif force.getUseSwitchingFunction():
+        raise GHMCError(f"force_switch does not know the nonbonded energy '{text[:60]}'. Remove force_switch.")
+    else:
+        return
+    force.setEnergyFunction(f"{energy}; repulsion={repulsion}; attraction=bcoef(type1,type2)")
+    force.setUseSwitchingFunction(False)
+    force.setUseLongRangeCorrection(False)
 
 
 def start_of_force_switch(force: openmm.Force) -> float | None:
-    """For a force that `switch_forces` has written."""
-    energy = force.getEnergyFunction() if isinstance(force, openmm.CustomNonbondedForce) else ""
-    found = re.match(r"repulsion\*select\(step\(r - ([\d.]+)\)", energy)
+    """Return the distance in nm at which the switch begins, if `switch_forces` has written this force."""
+    if not isinstance(force, openmm.CustomNonbondedForce):
+        return None
+    found = re.match(r"repulsion\*select\(step\(r - ([\d.]+)\)", force.getEnergyFunction())
     return float(found[1]) if found else None
 
 
-def _lennard_jones(nonbonded: openmm.NonbondedForce, values: Any, energy: str) -> openmm.Force:
-    """Take it out of the NonbondedForce."""
+def _take_out_lennard_jones(nonbonded: openmm.NonbondedForce, energy: str) -> openmm.CustomNonbondedForce:
+    """Move the Lennard-Jones terms of ordinary pairs to a new force with this energy, and return that force."""
     mixing = "repulsion=attraction*s6; attraction=4*sqrt(epsilon1*epsilon2)*s6; s6=((sigma1+sigma2)/2)^6"
     force = openmm.CustomNonbondedForce(f"{energy}; {mixing}")
     force.setNonbondedMethod(min(nonbonded.getNonbondedMethod(), force.CutoffPeriodic))
     force.setCutoffDistance(nonbonded.getCutoffDistance())
     force.addPerParticleParameter("sigma")
     force.addPerParticleParameter("epsilon")
-    for i, (charge, sigma, epsilon) in enumerate(values.tolist()):
-        force.addParticle([sigma, epsilon])
+    for i in range(nonbonded.getNumParticles()):
+        charge, sigma, epsilon = nonbonded.getParticleParameters(i)
+        force.addParticle([sigma._value, epsilon._value])
         nonbonded.setParticleParameters(i, charge, sigma, 0)
-    for k in range(nonbonded.getNumExceptions()):
-        force.addExclusion(*nonbonded.getExceptionParameters(k)[:2])
+    for number in range(nonbonded.getNumExceptions()):
+        force.addExclusion(*nonbonded.getExceptionParameters(number)[:2])
     return force

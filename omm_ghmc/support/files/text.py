@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 from pathlib import Path
 
 from omm_ghmc.support.errors import GHMCError
@@ -12,12 +13,23 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What word processors and web pages put in place of a space, or between letters.
+_WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+
+
+def with_plain_spaces(text: str) -> str:
+    """Return the text with a plain space for each non-breaking or typographic one, and without those of no width."""
+    if text.isascii():
+        return text
+    return _INVISIBLE.sub("", _WIDE_SPACE.sub(" ", text))
 
 
 def read_text(path: Path, limit: int | None = None, lenient: bool = False) -> str:
     """UTF-8, -16 or -32, with or without a byte-order mark, any line ends, and gzipped if so named.
 
     A legacy code page cannot be told from another, so it is refused, unless `lenient` says that only ASCII matters.
+    Then every kind of space also becomes a plain one.
     """
     try:
         with gzip.open(path) if path.suffix.lower() == ".gz" else open(path, "rb") as file:
@@ -34,4 +46,6 @@ def read_text(path: Path, limit: int | None = None, lenient: bool = False) -> st
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise GHMCError(f"Line {line} of {path} is not valid {encoding.upper()}. Save the file as UTF-8.") from None
+    if lenient:
+        text = with_plain_spaces(text)
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
