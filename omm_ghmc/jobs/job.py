@@ -1,5 +1,6 @@
 """A job file as the arguments of thermodynamic_integration."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,8 @@ from omm_ghmc.model.readers.structures import locate, read_xml
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError, warn
 
-from .schema import OF_COORDINATES, CoordinateSection, Definition, JobFile, read_job_file
+from .counts import COUNTS_OF_STEPS, intervals_in, steps_in
+from .schema import OF_COORDINATES, CoordinateSection, Definition, JobFile, Range, read_job_file
 
 _FIRST_WINDOWS = 10  # with a target error
 _NAMED: dict[str, tuple[Any, int]] = {
@@ -59,6 +61,7 @@ def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
     values = [
         _values(section, coordinate, count) for section, coordinate in zip(file.coordinate, coordinates, strict=True)
     ]
+    check_window_count(math.prod(len(grid) for grid in values))
     keywords = _keywords(file, selector, folder)
     kind = GrowthCall if "pulls" in keywords else CampaignCall
     return kind(selector.topology, loaded.system, loaded.start, coordinates, values, **keywords)
@@ -68,6 +71,9 @@ def _keywords(file: JobFile, selector: Selector, folder: Path) -> dict[str, Any]
     keywords = dict(file.sampling)
     if (keywords.pop("method") == "slow-growth") != (keywords["pulls"] is not None):
         raise GHMCError('In [sampling], method = "slow-growth" and pulls go together. Give both, or neither.')
+    for name in COUNTS_OF_STEPS:
+        if unit.is_quantity(keywords[name]):
+            keywords[name] = steps_in(keywords[name], keywords["timestep"], name)
     for name in OF_COORDINATES:
         if isinstance(keywords[name], list):
             keywords[name] = [_listed(item, name, selector, folder) for item in keywords[name]]
@@ -162,7 +168,7 @@ def _value(value: Any, expected: Any) -> Any:
 
 def _values(section: CoordinateSection, coordinate: Coordinate, usual_count: int | None) -> Any:
     if (section.windows is None) == (section.values is None):
-        raise GHMCError("Each [[coordinate]] needs either windows = { start, stop, count } or values = [...].")
+        raise GHMCError("Each [[coordinate]] needs either windows = { start, stop, count or step } or values = [...].")
     typed = [section.windows.start, section.windows.stop] if section.windows else section.values or []
     check_window_count(len(typed))
     given = [_value(value, coordinate.unit) for value in typed]
@@ -170,15 +176,30 @@ def _values(section: CoordinateSection, coordinate: Coordinate, usual_count: int
         coordinate.unit = given[0].in_unit_system(unit.md_unit_system).unit
     numbers = coordinate._convert(given)
     if section.windows:
-        if section.windows.count is None and not usual_count:
-            raise GHMCError("windows needs a count, unless [sampling] has a target_error that decides it.")
-        start, stop = numbers
-        count = units.integer(usual_count if section.windows.count is None else section.windows.count, "count", 1)
-        turns = abs(stop - start) / (coordinate.period or np.inf)
-        if turns > 1 + 1e-9 or (start == stop) != (count == 1):
-            raise GHMCError(
-                f"The windows of {coordinate.name} need different start and stop, at most one period apart, and a "
-                "count of 2 or more."
-            )
-        numbers = np.linspace(start, stop, count, endpoint=bool(turns < 1 - 1e-9))
+        numbers = _grid(section.windows, numbers[0], numbers[1], coordinate, usual_count)
     return numbers if coordinate.unit is None else unit.Quantity(numbers, coordinate.unit)
+
+
+def _grid(windows: Range, start: float, stop: float, coordinate: Coordinate, usual_count: int | None) -> units.Array:
+    """Return evenly spaced values. `stop` is one of them, unless it lies a full period from `start`."""
+    turns = abs(stop - start) / (coordinate.period or np.inf)
+    includes_stop = bool(turns < 1 - 1e-9)
+    if windows.step is not None and windows.count is not None:
+        raise GHMCError(f"The windows of {coordinate.name} have both count and step. Keep one.")
+    if windows.step is not None:
+        step = coordinate._convert([_value(windows.step, coordinate.unit)])[0]
+        count = intervals_in(stop - start, step, coordinate.name)
+        if includes_stop:
+            count += 1
+    elif windows.count is not None:
+        count = units.integer(windows.count, "count", 1)
+    elif usual_count:
+        count = usual_count
+    else:
+        raise GHMCError("windows needs a count or a step, unless [sampling] has a target_error that decides it.")
+    if turns > 1 + 1e-9 or count == 0 or (start == stop) != (count == 1):
+        raise GHMCError(
+            f"The windows of {coordinate.name} need different start and stop, at most one period apart, and a "
+            "count of 2 or more."
+        )
+    return np.linspace(start, stop, count, endpoint=includes_stop)

@@ -9,11 +9,13 @@ import openmm
 
 from omm_ghmc.campaign.call import CampaignCall
 from omm_ghmc.campaign.engines import seconds_per_step
+from omm_ghmc.campaign.preflight import geometry_driver
 from omm_ghmc.campaign.request import Request, make_request
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.windows.plan import Harvest, Plan
 from omm_ghmc.campaign.windows.pulls import resting_steps
 from omm_ghmc.campaign.windows.walkers import Runner
+from omm_ghmc.engines.driver.driver import Additions
 from omm_ghmc.engines.driver.steering import STRIDE
 from omm_ghmc.engines.driver.tuning import fewest_tuning_steps
 from omm_ghmc.geometry.coordinates.geometric import Expression
@@ -93,14 +95,31 @@ def _coordinates(request: Request) -> Iterator[str]:
         yield f"  present value: {axis.label.show(value)}"
         listed = ", ".join(shown if len(shown) <= 40 else [*shown[:20], "...", shown[-1]])
         yield f"  {len(axis)} windows{' round the circle' * axis.closed}: {listed} {symbol}"
-    further = [*driver.coordinates.atoms[len(request.axes) :], *driver.restrained.atoms]
-    for condition, atoms in zip(manifest.conditions, further, strict=True):
-        yield f"Conditional on {condition}, on {model.name(*atoms)}"
+    yield from _conditions(request)
     if manifest.bound:
         yield "Binding free energy: for the bound range {:g} to {:g} nm".format(*manifest.bound)
     if request.starts:
         label, values = request.axes[0].label, request.starts.values[:, 0]
         yield f"Starts: {len(values)} structures, from {label.show(values.min())} to {label.show(values.max())}"
+
+
+def _conditions(request: Request) -> Iterator[str]:
+    """Describe each further constraint and each restraint, with its value in the starting structure."""
+    manifest = request.manifest
+    if not manifest.conditions:
+        return
+    held = request.extras.held.coordinates
+    coordinates = [*held, *(restraint.coordinate for restraint in request.extras.restraints)]
+    # The request's own driver has left the starting structure during its checks.
+    additions = Additions(restraints=request.extras.restraints)
+    start = geometry_driver(request.model, request.inputs, [*request.coordinates, *held], manifest.settings, additions)
+    axes = len(request.coordinates)
+    positions = start.sampler.positions
+    values = [*start.coordinates.values(positions)[axes:], *start.restrained.values(positions)]
+    groups = [*start.coordinates.atoms[axes:], *start.restrained.atoms]
+    for condition, coordinate, atoms, value in zip(manifest.conditions, coordinates, groups, values, strict=True):
+        yield f"Conditional on {condition}, on {request.model.name(*atoms)}"
+        yield f"  present value: {coordinate._show(value)}"
 
 
 def _sampling(request: Request) -> Iterator[str]:

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ValidationError, create_model
+from pydantic import BeforeValidator, ValidationError, create_model, model_validator
 
 from omm_ghmc.campaign.call import Sampling
 from omm_ghmc.model.readers.sections import HOMES, Count, Files, Length, Section, checked, with_unit
@@ -13,6 +13,9 @@ from omm_ghmc.model.readers.settings import SystemSection
 from omm_ghmc.support.errors import GHMCError, choice
 from omm_ghmc.support.files.text import read_text
 from omm_ghmc.support.options.declaration import REQUIRED, Option
+
+from .counts import COUNTS_OF_STEPS, count_or_time
+from .spaces import plain_between_strings, plain_within_strings
 
 MAX_BYTES = 10_000_000
 
@@ -24,6 +27,10 @@ def _sampling_key(name: str, declared: Option[Any, Any]) -> tuple[Any, Any]:
     """A key takes what the keyword takes, but a quantity needs its unit."""
 
     def convert(value: Any) -> Any:
+        if name in COUNTS_OF_STEPS and isinstance(value, str):
+            value = count_or_time(value)
+            if not isinstance(value, int):
+                return value  # a time, which becomes a count once the time step is known
         if declared.unit:
             value = with_unit(value, f"1 {declared.unit}", "auto", "none")
         if not (name in OF_COORDINATES and isinstance(value, list)):
@@ -52,6 +59,7 @@ class Range(Section):
     start: Any
     stop: Any
     count: Count | None = None
+    step: Any = None
 
 
 class Definition(Section):
@@ -74,6 +82,16 @@ class CoordinateSection(Definition):
     bound: Length = None
     windows: Range | None = None
     values: list[Any] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_loose_keys_of_windows(cls, table: object) -> object:
+        for key in table if isinstance(table, dict) else ():
+            if key.lower() in Range.model_fields:
+                raise ValueError(
+                    f"'{key}' belongs inside windows = {{ start = ..., stop = ..., count or step = ... }}."
+                )
+        return table
 
 
 class ConstraintSection(Definition):
@@ -115,9 +133,9 @@ def _tidied(tables: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_job_file(path: Path) -> JobFile:
-    text = read_text(path, MAX_BYTES)
+    text = plain_between_strings(read_text(path, MAX_BYTES))
     try:
-        return JobFile.model_validate(_tidied(tomllib.loads(text)))
+        return JobFile.model_validate(plain_within_strings(_tidied(tomllib.loads(text)), path.parent))
     except tomllib.TOMLDecodeError as error:
         raise GHMCError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, str(error))}") from None
     except ValidationError as error:
@@ -132,7 +150,8 @@ def _syntax_hint(text: str, message: str) -> str:
     for sign, hint in (
         ("[“”‘’]", "Use straight quotes."),
         (r"\\", "Write paths with forward slashes."),
-        ("\u00a0", "It has a non-breaking space; type a plain one."),
+        (r"= *\d+([ ,.']\d{3})+ *(#|$)", "Write a large number as 40000 or 40_000."),
+        (r"= *(True|False|TRUE|FALSE)\b", "Write true and false in small letters."),
         (r"""= *[^"'\[{ ]""", 'Text and quantities go in quotes, such as "300 K".'),
     ):
         if re.search(sign, line):
