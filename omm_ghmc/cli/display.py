@@ -4,29 +4,31 @@ from pathlib import Path
 
 from rich.console import Console
 
-from omm_ghmc.campaign.results.report import binding_line
+from omm_ghmc.campaign.results.report import Outcome
 from omm_ghmc.campaign.results.results import Results
 from omm_ghmc.estimators.core.showing import USUAL, Shown
-from omm_ghmc.estimators.display.tables import conventions, text_lines
+from omm_ghmc.estimators.display import tables, wording
 
 
 def say(text: str, style: str | None = None, error: bool = False) -> None:
-    """Print users' text as it is, never as markup."""
+    """Print users' text as it is, never as markup. An `error` goes to the standard error stream."""
     console = Console(stderr=error, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    console.print(text.encode(console.encoding, "replace").decode(console.encoding), style=style)
+    printable = text.encode(console.encoding, "replace").decode(console.encoding)
+    console.print(printable, style=style)
 
 
 def summary(results: Results, directory: Path, shown: Shown = USUAL) -> None:
-    profile, binding = results.profile, results.binding()
-    title, *lines = text_lines(profile, shown)
-    say(title, "bold")
+    """Print a run's table, its conventions, its binding free energy and its warnings."""
+    outcome = Outcome.of(results, shown)
+    record = outcome.record
+    say(wording.title(record), "bold")
+    lines = [*tables.text_table(record, shown), wording.headline(record, shown), *wording.remarks(record, shown)]
     say("\n".join(lines))
-    say(conventions(profile, shown), "dim")
-    if binding and (line := binding_line(*binding[:2], shown)):
-        say(line, "bold")
-    warnings = [*profile.warnings, *(binding[2] if binding else ())]
-    for warning in warnings:
+    say(wording.conventions(record, shown), "dim")
+    if outcome.binding:
+        say(outcome.binding, "bold")
+    for warning in outcome.warnings:
         say(f"Warning: {warning}", "yellow")
-    if not warnings:
+    if not outcome.warnings:
         say("No warnings.", "green")
     say(f"Results are in {directory}: profile.csv, profile.png and report.html.")

@@ -6,7 +6,8 @@ import warnings
 from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated, Any
+from types import FrameType
+from typing import Annotated
 
 import openmm
 import typer
@@ -38,6 +39,7 @@ Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes
 
 
 def _print_version(asked: bool) -> None:
+    """Print the versions and leave, if --version was given."""
     if asked:
         say(f"omm-ghmc {metadata.version('omm_ghmc')} (OpenMM {openmm.__version__})")
         raise typer.Exit
@@ -68,8 +70,17 @@ def run(
     if workers is None and not (scheduler or gpu):
         workers = _default_workers(job)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor:
-        job = job.with_keywords(steps=steps, seed=seed, output=directory, progress=True)
-        results = integrate(job.with_keywords(workers=workers, executor=executor, gpus=gpu, window=window), issued)
+        job = job.with_keywords(
+            steps=steps,
+            seed=seed,
+            output=directory,
+            progress=True,
+            workers=workers,
+            executor=executor,
+            gpus=gpu,
+            window=window,
+        )
+        results = integrate(job, issued)
     if window is None:
         summary(results, directory)
     else:
@@ -77,7 +88,7 @@ def run(
 
 
 def _default_workers(job: CampaignCall) -> int:
-    """Several processes on one GPU would only take turns."""
+    """Return one worker for each core, or one for a GPU, on which several processes would only take turns."""
     platform, _ = choose_platform(job.system, job.platform, job.platform_properties)
     return 1 if platform in GPU_PLATFORMS else available_cores()
 
@@ -90,7 +101,8 @@ def analyze(
     length_unit: Annotated[str, typer.Option(help="nm or angstrom.")] = "nm",
 ) -> None:
     """Write the profile, plot and report of a run, finished or not."""
-    shown, results = Shown.parse(energy_unit, length_unit), Results(RunDirectory(directory))
+    shown = Shown.parse(energy_unit, length_unit)
+    results = Results(RunDirectory(directory))
     folder = output or directory
     _ = results.profile  # so that only errors of writing get the hint below
     try:
@@ -127,20 +139,20 @@ def init(
     say(f"Wrote {path}. Set its coordinate, then run: omm-ghmc check {path}")
 
 
-def _stop(number: int, _: Any) -> None:
+def _stop(signal_number: int, _frame: FrameType | None) -> None:
+    """Leave with the status that a shell gives to a process that this signal ended."""
     say("Stopped. What was saved is intact; run the same command to resume.", "yellow", error=True)
-    sys.exit(128 + number)
+    sys.exit(128 + signal_number)
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    say(
-        f"Warning: {message}" if issubclass(category, GHMCWarning) else f"{category.__name__}: {message}",
-        "yellow",
-        True,
-    )
+def _show_warning(message: Warning | str, category: type[Warning], *_where: object, **_how: object) -> None:
+    """Print a warning without the file and line that Python would add."""
+    kind = "Warning" if issubclass(category, GHMCWarning) else category.__name__
+    say(f"{kind}: {message}", "yellow", error=True)
 
 
 def main() -> None:
+    """Run the command. An error of ours is printed as one line, with no traceback."""
     signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)
     warnings.showwarning = _show_warning

@@ -19,7 +19,13 @@ BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mo
 COULOMB = 138.935457644382  # kJ/mol nm / e²
 
 
-def _strip(value: Any, expected: Any, name: str) -> Any:
+def unit_of(symbol: str) -> unit.Unit | None:
+    """Return OpenMM's unit for the symbol of a length or an angle, and None, which takes any unit, for the others."""
+    return {"nm": unit.nanometer, "rad": unit.radian}.get(symbol)
+
+
+def _strip(value: Any, expected: unit.Unit | None, name: str) -> object:
+    """Return plain numbers in the `expected` unit, nested as `value` is."""
     if unit.is_quantity(value):
         if expected is None:
             return value.value_in_unit_system(unit.md_unit_system)
@@ -33,8 +39,11 @@ def _strip(value: Any, expected: Any, name: str) -> Any:
     return value
 
 
-def to_array(value: Any, expected: Any, name: str) -> Array:
-    """Finite floats from numbers, a Quantity or nested lists of them. `expected=None` takes any unit."""
+def to_array(value: object, expected: unit.Unit | None, name: str) -> Array:
+    """Return finite floats from numbers, a Quantity or nested lists of them.
+
+    A bare number is taken to be in the `expected` unit, and None takes any unit. Errors call the value `name`.
+    """
     try:
         result = np.array(_strip(value, expected, name), dtype=float, order="C")
     except (TypeError, ValueError) as error:
@@ -44,11 +53,12 @@ def to_array(value: Any, expected: Any, name: str) -> Array:
     return result
 
 
-def coordinate_values(value: Any, expected: Any, owner: str) -> Array:
-    """Like to_array, but a bare angle beyond 2π is refused as probable degrees."""
+def coordinate_values(value: Any, expected: unit.Unit | None, owner: str) -> Array:
+    """Return what `to_array` does, but refuse a bare angle beyond 2π, which is probably in degrees."""
     result = to_array(value, expected, f"A value of {owner}")
     if is_angle(expected) and not unit.is_quantity(value):
-        for item, number in zip(value if result.ndim == 1 else [value], result.flat, strict=False):
+        items = value if result.ndim == 1 else [value]
+        for item, number in zip(items, result.flat, strict=False):
             if not unit.is_quantity(item) and abs(number) > 2 * math.pi + 1e-9:
                 raise GHMCError(
                     f"{number:g} is a bare number for {owner}, so it means radians, and it is beyond 2π. "
@@ -57,18 +67,21 @@ def coordinate_values(value: Any, expected: Any, owner: str) -> Array:
     return result
 
 
-def is_angle(of: Any) -> bool:
+def is_angle(of: unit.Unit | None) -> bool:
+    """Return whether a unit is one of angles."""
     return of is not None and of.is_compatible(unit.radian)
 
 
-def to_float(value: Any, expected: Any, name: str) -> float:
+def to_float(value: object, expected: unit.Unit | None, name: str) -> float:
+    """Return one finite float in the `expected` unit."""
     result = to_array(value, expected, name)
     if result.ndim:
         raise GHMCError(f"{name} must be a single number, not a list of {result.size}.")
     return float(result)
 
 
-def positive(value: Any, expected: Any, name: str) -> float:
+def positive(value: object, expected: unit.Unit | None, name: str) -> float:
+    """Return one float above zero, in the `expected` unit."""
     result = to_float(value, expected, name)
     if result <= 0:
         raise GHMCError(f"{name} must be greater than zero, not {value}.")
@@ -76,13 +89,15 @@ def positive(value: Any, expected: Any, name: str) -> float:
 
 
 def integer(value: Any, name: str, least: int = 0) -> int:
+    """Return a whole number of at least `least`. A float such as 1e6 counts as one, and a bool does not."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value) and value % 1 == 0
     if not whole or value < least:
         raise GHMCError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def temperature(value: Any) -> float:
+def temperature(value: object) -> float:
+    """Return a temperature in K, with a warning for a bare number that is probably in another unit."""
     kelvins = positive(value, unit.kelvin, "temperature")
     if not unit.is_quantity(value) and kelvins < 100:
         warn(f"temperature={value} means {value} K. If that is Celsius or kT in kJ/mol, convert it to kelvin.")
@@ -93,12 +108,14 @@ class BareTime(float):
     """A time step that came without a unit."""
 
 
-def timestep(value: Any) -> float:
+def timestep(value: object) -> float:
+    """Return a time step in ps. A bare number is marked as such, for `checked_timestep`."""
     picoseconds = positive(value, unit.picosecond, "timestep")
     return picoseconds if unit.is_quantity(value) else BareTime(picoseconds)
 
 
 def checked_timestep(picoseconds: float, particles: int) -> float:
+    """Return a time step as a plain float, with a warning for a bare number that is probably in fs."""
     # A lone particle is a model in reduced units, where steps of order 1 are usual.
     if isinstance(picoseconds, BareTime) and picoseconds >= 0.1 and particles > 1:
         shown = f"{picoseconds:g}"
@@ -107,5 +124,7 @@ def checked_timestep(picoseconds: float, particles: int) -> float:
 
 
 def wrap(difference: Any, period: float | None) -> Any:
-    """The equivalent of a difference that is nearest to zero."""
-    return difference - period * np.round(difference / period) if period else difference
+    """Return the equivalent that is nearest to zero of a difference, or of an array of them."""
+    if not period:
+        return difference
+    return difference - period * np.round(difference / period)

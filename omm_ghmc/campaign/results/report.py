@@ -1,129 +1,178 @@
-"""A run as one HTML page that needs no other file and no network."""
+"""The results of a run as files: profile.csv, profile.png and report.html."""
 
-import base64
 import math
-from collections.abc import Iterable
-from dataclasses import asdict
-from html import escape
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Self
 
+import numpy as np
+
+from omm_ghmc.estimators.core.record import ProfileRecord
 from omm_ghmc.estimators.core.showing import USUAL, Shown
-from omm_ghmc.estimators.display.tables import columns, conventions, headline, profile_csv, remarks
+from omm_ghmc.estimators.display import figures, wording
+from omm_ghmc.estimators.display.drawing import BAND_WIDTH
+from omm_ghmc.estimators.display.tables import profile_csv
+from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.storage import write_atomically
 
-from . import plots
+from . import markup, report_tables
 from .results import Results
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1c2330 }
-img { max-width: 100% } h2 { margin-top: 2rem; border-bottom: 1px solid #d5d9e0 }
-.table { overflow: auto; max-height: 34rem } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem .7rem; text-align: left; border-bottom: 1px solid #e6e9ee; vertical-align: top }
-.warning, .sound { padding: .6rem 1rem; border-left: 5px solid #b3261e; background: #fdeeed }
-header { margin-bottom: 1rem } h1 { margin: 0; font-size: 1.7rem } header p { margin: .2rem 0; color: #566074 }
-nav a { margin-right: .9rem; white-space: nowrap; color: #1f5fa8 } th { position: sticky; top: 0; background: #fff }
-.answer { padding: .6rem 1rem; border-left: 5px solid #1f5fa8; background: #eef4fb; font-size: 1.15rem }
-.sound { border-color: #1e7a3c; background: #edf7f0 }
-"""
+_BANDS = f"Bands reach {BAND_WIDTH} standard errors either side."
 
 
-def _image(content: bytes, description: str) -> str:
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(content).decode()}">'
+@dataclass(frozen=True)
+class Outcome:
+    """What the report and the command line both say of a run, in the units shown.
 
+    `binding` is the sentence with the binding free energy, and `bound` its range in nm. Without one, they are empty
+    and None. `warnings` includes those about the binding free energy.
+    """
 
-def _cell(value: Any) -> str:
-    text = f"{value:.5g}" if isinstance(value, float) else str(value)
-    return escape(text if len(text) < 300 else text[:297] + "...")
+    record: ProfileRecord
+    shown: Shown
+    binding: str
+    bound: list[float] | None
+    warnings: list[str]
 
-
-def _table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    head = "".join(f"<th>{_cell(name)}</th>" for name in header)
-    body = "".join("<tr>" + "".join(f"<td>{_cell(value)}</td>" for value in row) + "</tr>\n" for row in rows)
-    return f'<div class="table"><table><tr>{head}</tr>\n{body}</table></div>'
-
-
-def binding_line(value: float, error: float, shown: Shown) -> str:
-    number = f"{shown.energy * value:.2f} ± {shown.energy * error:.2f} {shown.energy_unit}"
-    return f"Standard binding free energy, at 1 mol/L: {number}" if math.isfinite(value) else ""
+    @classmethod
+    def of(cls, results: Results, shown: Shown) -> Self:
+        """Gather the outcome of a run."""
+        record = results.profile._record()
+        value, error, binding_warnings = results.binding() or (math.nan, math.nan, [])
+        return cls(
+            record=record,
+            shown=shown,
+            binding=wording.binding_sentence(value, error, shown),
+            bound=results.manifest.bound if math.isfinite(value) else None,
+            warnings=[shown.text(message, record.names) for message in [*record.warnings, *binding_warnings]],
+        )
 
 
 def write_results(results: Results, folder: Path | None = None, shown: Shown = USUAL) -> None:
     """Write the table, the plot and the report, by default into the run directory."""
-    path, plot = folder or results.directory.path, plots.png(plots.free_energy_figure(results.profile, shown))
-    write_atomically(path / "profile.csv", profile_csv(results.profile, shown))
-    write_atomically(path / "profile.png", plot)
-    write_atomically(path / "report.html", _page(results, plot, shown))
+    folder = folder or results.directory.path
+    outcome = Outcome.of(results, shown)
+    plot = figures.png(figures.free_energy_figure(outcome.record, shown, outcome.bound))
+    write_atomically(folder / "profile.csv", profile_csv(outcome.record, shown))
+    write_atomically(folder / "profile.png", plot)
+    write_atomically(folder / "report.html", _page(results, outcome, plot))
 
 
-def _paragraphs(texts: Iterable[str], kind: str = "") -> str:
-    return "".join(f'<p class="{kind}">{escape(text)}</p>' for text in texts if text)
+def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
+    record = outcome.record
+    shown = outcome.shown
+    is_slow_growth = bool(results.manifest.path)
+
+    opening = markup.paragraphs([outcome.binding], "answer")
+    if outcome.warnings:
+        opening += markup.paragraphs(outcome.warnings, "warning")
+    else:
+        opening += markup.paragraphs(["No warnings: no check found a reason to distrust this run."], "sound")
+    opening += markup.paragraphs(wording.remarks(record, shown))
+
+    sections = {
+        "Free energy": _free_energy_section(outcome, free_energy_plot),
+        "Mean force": _mean_force_section(record, shown),
+        "Convergence": _convergence_section(results, outcome),
+        "Work": _work_section(record, shown),
+        "Slowest torsions": _torsion_section(results, record, shown),
+        "Acceptance": _acceptance_section(record, shown, by_window=not is_slow_growth),
+        "Values": report_tables.values(record, shown, with_acceptance=not is_slow_growth),
+        "Chains of pulls" if is_slow_growth else "Windows": report_tables.windows(results, shown),
+        "Settings": report_tables.settings(results.manifest, shown),
+    }
+    return markup.page(wording.title(record), [_method(results), wording.headline(record, shown)], opening, sections)
 
 
-def _header(results: Results, title: str, shown: Shown) -> str:
-    manifest, profile, binding = results.manifest, results.profile, results.binding()
-    method = f"Thermodynamic integration: {len(manifest.windows):,} windows, {sum(results.steps):,} steps"
+def _method(results: Results) -> str:
+    """Return one sentence with the method, the amount of sampling and the ensemble."""
+    manifest = results.manifest
     if manifest.path:
-        method = f"Slow growth: {manifest.options.pulls:,} pulls each way of {manifest.steps:,} steps"
-    pressure = f", {manifest.settings.pressure:g} bar" if manifest.settings.pressure is not None else ""
-    about = f"{method}; {manifest.atoms:,} particles at {manifest.settings.temperature:g} K{pressure}."
-    verdict = _paragraphs([*profile.warnings, *(binding[2] if binding else ())], "warning")
-    return (
-        f"<header><h1>{title}</h1>{_paragraphs([about, headline(profile, shown)])}</header>\n"
-        + _paragraphs([binding_line(*binding[:2], shown)] if binding else [], "answer")
-        + (verdict or '<p class="sound">No warnings: no check found a reason to distrust this run.</p>')
-        + _paragraphs(remarks(profile))
-    )
+        pulls = wording.counted(manifest.options.pulls, "pull")
+        method = f"Slow growth: {pulls} each way of {manifest.steps:,} steps"
+    else:
+        windows = wording.counted(len(manifest.windows), "window")
+        method = f"Thermodynamic integration: {windows}, {sum(results.steps):,} steps"
+    ensemble = f"{manifest.settings.temperature:g} K"
+    if manifest.settings.pressure is not None:
+        ensemble += f", {manifest.settings.pressure:g} bar"
+    return f"{method}; {wording.counted(manifest.atoms, 'particle')} at {ensemble}."
 
 
-def _sections(results: Results, free_energy_plot: bytes, shown: Shown) -> dict[str, str]:
-    profile, manifest, binding = results.profile, results.manifest, results.binding()
-
-    def figure(draw: Any, description: str, *arguments: Any) -> str:
-        return _image(plots.png(draw(*arguments)), description)
-
-    closure = "Round the circle, the mean force integrates to {:.2f} ± {:.2f} kJ/mol; the exact value is 0."
-    settings = {
-        "steps": manifest.steps,
-        **manifest.settings.by_name(),
-        **manifest.options.by_name(),
-        **manifest.versions,
-    }
-    settings |= {"timestep": manifest.settings.timestep or "auto"} | dict(
-        zip(profile.names, manifest.coordinates, strict=True)
-    )
-    table, totals, torsions = columns(profile, shown), asdict(profile.statistics), results.torsions
-    table.pop("conditional_on", None)
-    windows = [
-        (window.number, manifest.show(window), steps, ", ".join(f"{1000 * step:.3g}" for step in timesteps))
-        for window, steps, timesteps in zip(manifest.windows, results.steps, results.timesteps, strict=True)
-    ]
-    bound = manifest.bound if binding and math.isfinite(binding[0]) else None
-    return {
-        "Free energy": _image(free_energy_plot, "Free energy") + _paragraphs([conventions(profile, shown)]),
-        "Mean force": figure(plots.mean_force_figure, "Mean force", profile, shown)
-        + (f"<p>{closure.format(*profile.closure)}</p>" if profile.closure else ""),
-        "Convergence": figure(plots.convergence_figure, "Convergence", results.history(), shown, bound),
-        "Work": "" if profile.work is None else figure(plots.work_figure, "Work", profile.work, shown),
-        "Slowest torsions": "".join(
-            figure(plots.torsion_figure, "Torsion", profile, shown, torsions.watched[k], torsions.records[k])
-            for k in torsions.slowest()
-        ),
-        "Acceptance": ("" if manifest.path else figure(plots.acceptance_figure, "Acceptance", profile, shown))
-        + _table([name.replace("_", " ") for name, count in totals.items() if count], [filter(None, totals.values())]),
-        "Values": _table([name.replace("_", " ") for name in table], zip(*table.values(), strict=True)),
-        "Windows": _table(["folder", "targets", "production steps", "time step of each walker (fs)"], windows),
-        "Settings": "<p>In nm, ps, K, kJ/mol, bar and daltons.</p>" + _table(["setting", "value"], settings.items()),
-    }
+def _free_energy_section(outcome: Outcome, plot: bytes) -> str:
+    record = outcome.record
+    if record.is_surface:
+        caption = "The right panel gives one standard error, relative to the lowest window."
+    else:
+        caption = _BANDS
+    if outcome.bound is not None:
+        factor, symbol = outcome.shown.values(record.axes[0].label)
+        low, high = outcome.bound
+        caption += (
+            f" The ligand counts as bound in the shaded range, from {factor * low:g} to {factor * high:g} {symbol}."
+        )
+    return markup.image(plot, "Free energy") + markup.paragraphs([caption, wording.conventions(record, outcome.shown)])
 
 
-def _page(results: Results, free_energy_plot: bytes, shown: Shown) -> str:
-    title = escape(f"Free energy along {' and '.join(results.profile.names)}")
-    sections = [item for item in _sections(results, free_energy_plot, shown).items() if item[1]]
-    links = " ".join(f'<a href="#s{i}">{name}</a>' for i, (name, _) in enumerate(sections))
-    body = "\n".join(f'<h2 id="s{i}">{name}</h2>\n{content}' for i, (name, content) in enumerate(sections))
-    return (
-        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>{title}</title>\n'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{_STYLE}</style></head>\n'
-        f"<body>{_header(results, title, shown)}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
-    )
+def _mean_force_section(record: ProfileRecord, shown: Shown) -> str:
+    sentences = [] if record.is_surface else [_BANDS]
+    if record.closure:
+        integral, error = record.closure
+        sentences.append(
+            f"Round the circle, the mean force integrates to {shown.energy * integral:.2f} ± "
+            f"{shown.energy * error:.2f} {shown.energy_unit}; the exact value is 0."
+        )
+    plot = figures.png(figures.mean_force_figure(record, shown))
+    return markup.image(plot, "Mean force") + markup.paragraphs([" ".join(sentences)])
+
+
+def _convergence_section(results: Results, outcome: Outcome) -> str:
+    history = {}
+    bindings = {}
+    for fraction, profile in results.history().items():
+        if profile.free_energy.shape != outcome.record.free_energy.shape:  # some windows had no samples yet
+            continue
+        history[fraction] = profile._record()
+        if outcome.bound is not None:
+            with suppress(GHMCError):  # too early for a binding free energy
+                binding = profile._binding(outcome.bound)
+                bindings[fraction] = (binding.value, binding.error)
+    plot = figures.png(figures.convergence_figure(history, outcome.shown, bindings))
+    caption = f"From the first part of the samples alone. Bars reach {BAND_WIDTH} standard errors either side."
+    return markup.image(plot, "Convergence") + markup.paragraphs([caption])
+
+
+def _work_section(record: ProfileRecord, shown: Shown) -> str:
+    if record.work is None:
+        return ""
+    plot = figures.png(figures.work_figure(record.work, shown))
+    return markup.image(plot, "Work") + markup.paragraphs(["The estimate is sound only if the two overlap."])
+
+
+def _torsion_section(results: Results, record: ProfileRecord, shown: Shown) -> str:
+    torsions = results.torsions
+    images = []
+    for k in torsions.slowest():
+        by_window = torsions.records[k]
+        windows = sorted(by_window)
+        watched = figures.WatchedCoordinate(
+            name=torsions.watched[k].name,
+            is_torsion=bool(torsions.watched[k].atoms),
+            windows=windows,
+            densities=np.array([by_window[window].density for window in windows]),
+            crossings=[by_window[window].crossings for window in windows],
+        )
+        plot = figures.png(figures.watched_figure(record, shown, watched))
+        images.append(markup.image(plot, wording.in_words(watched.name)))
+    return "".join(images)
+
+
+def _acceptance_section(record: ProfileRecord, shown: Shown, by_window: bool) -> str:
+    if not record.statistics.proposals:
+        return ""
+    counts = report_tables.outcomes(record.statistics)
+    if not by_window:
+        return counts
+    return markup.image(figures.png(figures.acceptance_figure(record, shown)), "Acceptance") + counts

@@ -1,1 +1,1 @@
-"""Tables and plots of a profile."""
+"""Tables, sentences and plots of a profile. They read a ProfileRecord, and never a Profile."""

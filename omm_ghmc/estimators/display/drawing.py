@@ -1,95 +1,188 @@
-"""A Profile on matplotlib's Axes."""
+"""What is drawn on one of matplotlib's Axes, here called a panel, since an Axis is a coordinate's grid.
+
+matplotlib is slow to import, and most scripts never need it, so functions import it when they run.
+"""
 
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.core.quadrature import spline
+from omm_ghmc.estimators.core.record import ProfileRecord
 from omm_ghmc.estimators.core.showing import Shown
 from omm_ghmc.support.units import Array
 
-if TYPE_CHECKING:
-    from omm_ghmc.estimators.profiles.profile import Profile
+from . import tables, wording
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis as Side
+    from matplotlib.cm import ScalarMappable
+
+BAND_WIDTH = 2  # standard errors, either side, of every band and error bar
+NEGLIGIBLE = 0.02  # kT; no axis magnifies a smaller range, which would show only rounding
 _HIGHEST_CONTOUR = 24  # kT; peaks above it would leave the basins without detail
+_CURVE_POINTS = 240
+_LEGEND_ROW = 0.075  # of a panel's height
 
 
 def plain(text: str) -> str:
-    """matplotlib would typeset what stands between dollar signs."""
+    """Escape dollar signs, since matplotlib would typeset what stands between them."""
     return text.replace("$", r"\$")
 
 
-def title(axis: Axis, shown: Shown) -> str:
-    symbol = shown.values(axis.label)[1]
-    return plain(f"{axis.label.name} ({symbol})" if symbol else axis.label.name)
+def axis_title(axis: Axis, shown: Shown) -> str:
+    """Return a coordinate's name and unit."""
+    _, symbol = shown.values(axis.label)
+    return f"{axis.label.name} ({symbol})" if symbol else axis.label.name
 
 
 def places(axis: Axis, shown: Shown) -> Array:
-    return axis.values * shown.values(axis.label)[0]
+    """Return the windows' values in the unit shown."""
+    factor, _ = shown.values(axis.label)
+    return axis.values * factor
 
 
-def label_axis(side: Any, axis: Axis, shown: Shown) -> None:
+def label_side(side: Side, axis: Axis, shown: Shown, degrees: int = 60) -> None:
+    """Name one side of a panel after a coordinate. A wide range of angles gets a tick every so many `degrees`."""
     from matplotlib.ticker import MultipleLocator
 
-    side.set_label_text(title(axis, shown))
+    side.set_label_text(plain(axis_title(axis, shown)))
     if axis.label.symbol == "rad" and np.ptp(axis.values) > 3:
-        side.set_major_locator(MultipleLocator(60))
+        side.set_major_locator(MultipleLocator(degrees))
 
 
-def _fine(axis: Axis, shown: Shown) -> tuple[Array, Array]:
-    """Closely spaced points as people read them, and the matrix that interpolates to them."""
-    points = np.linspace(axis.knots[0], axis.knots[-1], 240)
-    return points * shown.values(axis.label)[0], spline(axis)(points)
+def widen(panel: Axes, least: float) -> None:
+    """Make the vertical range at least `least` wide, and have its ticks give whole values with no offset."""
+    low, high = panel.get_ylim()
+    if high - low < least:
+        middle = (low + high) / 2
+        panel.set_ylim(middle - least / 2, middle + least / 2)
+    panel.ticklabel_format(axis="y", useOffset=False)
 
 
-def band(panel: Any, axis: Axis, shown: Shown, values: Array, errors: Array, label: str = "") -> None:
-    (dots,) = panel.plot(places(axis, shown), values, "o", markersize=3.5, label=label)
+def legend_on_top(panel: Axes, columns: int, title: str | None = None) -> None:
+    """Add a legend, and raise the top of the panel so that it covers nothing."""
+    entries = len(panel.get_legend_handles_labels()[1])
+    rows = -(-entries // columns)
+    if title:
+        rows += 1
+    low, high = panel.get_ylim()
+    panel.set_ylim(low, low + (high - low) / (1 - rows * _LEGEND_ROW))
+    panel.legend(
+        loc="upper center",
+        ncols=columns,
+        title=title,
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        columnspacing=1.2,
+    )
+
+
+def draw_band(panel: Axes, axis: Axis, shown: Shown, column: tables.Column, label: str = "") -> None:
+    """Draw a dot for each window, and a spline through them inside its band of errors."""
+    (dots,) = panel.plot(places(axis, shown), column.values, "o", markersize=3.5, label=label)
+    colour = dots.get_color()
     if len(axis) > 1:
-        x, matrix = _fine(axis, shown)
-        curve, width = matrix @ values, 2 * np.abs(matrix @ errors)
-        panel.plot(x, curve, color=dots.get_color(), linewidth=1.2)
-        panel.fill_between(x, curve - width, curve + width, color=dots.get_color(), alpha=0.25, linewidth=0)
-    label_axis(panel.xaxis, axis, shown)
+        x, interpolation = _curve_points(axis, shown)
+        curve = interpolation @ column.values
+        width = BAND_WIDTH * np.abs(interpolation @ column.errors)
+        panel.plot(x, curve, color=colour, linewidth=1.2)
+        panel.fill_between(x, curve - width, curve + width, color=colour, alpha=0.25, linewidth=0)
+    else:
+        panel.errorbar(places(axis, shown), column.values, BAND_WIDTH * column.errors, color=colour, capsize=3)
+    label_side(panel.xaxis, axis, shown)
 
 
-def chart(panel: Any, axes: list[Axis], shown: Shown, values: Array, label: str, ceiling: float = 0) -> None:
-    """A value for each window of a surface. With a `ceiling`, as smooth contours up to there."""
+def draw_cells(panel: Axes, axes: list[Axis], shown: Shown, values: Array, label: str, signed: bool = False) -> None:
+    """Colour a cell for each window of a surface. The scale starts at zero, or is centred there if `signed`."""
+    largest = max(float(np.nanmax(np.abs(values))), 1e-3)
+    image = panel.pcolormesh(
+        places(axes[0], shown),
+        places(axes[1], shown),
+        values.reshape(len(axes[0]), len(axes[1])).T,
+        shading="nearest",
+        cmap="RdBu_r" if signed else "viridis",
+        vmin=-largest if signed else 0,
+        vmax=largest,
+    )
+    panel.set_facecolor("0.8")  # shows through where a window has no samples
+    _label_surface(panel, axes, shown, image, label)
+
+
+def draw_free_energy(panel: Axes, record: ProfileRecord, shown: Shown, bound: Sequence[float] | None = None) -> None:
+    """Draw a profile or a surface, under a title with its conditions and warnings. `bound` is a range to shade."""
+    label = f"free energy ({shown.energy_unit})"
+    if not record.is_surface:
+        _draw_profile(panel, record, shown, bound)
+        panel.set_ylabel(label)
+    elif min(record.free_energy.shape) > 1 and np.isfinite(record.free_energy).all():
+        _draw_contours(panel, record, shown, label)
+    else:
+        draw_cells(panel, record.axes, shown, shown.energy * record.free_energy, label)
+    _add_caveats(panel, record, shown)
+
+
+def _draw_profile(panel: Axes, record: ProfileRecord, shown: Shown, bound: Sequence[float] | None) -> None:
+    axis = record.axes[0]
+    draw_band(panel, axis, shown, tables.free_energy_column(record, shown), "F = -kT ln(density)")
+    if record.has_shell_term:
+        corrected = tables.corrected_column(record, shown)
+        draw_band(panel, axis, shown, corrected, corrected.name)
+    widen(panel, shown.energy * NEGLIGIBLE * record.kt)
+    if bound is not None:
+        factor, _ = shown.values(axis.label)
+        below_legend = 1 - 2 * _LEGEND_ROW
+        panel.axvspan(
+            factor * bound[0], factor * bound[1], 0, below_legend, color="0.92", zorder=0, label="bound range"
+        )
+    legend_on_top(panel, columns=3, title=f"band: ± {BAND_WIDTH} standard errors")
+
+
+def _draw_contours(panel: Axes, record: ProfileRecord, shown: Shown, label: str) -> None:
+    """Draw a complete surface as smooth contours, with a cross at its lowest window."""
     from matplotlib.ticker import MaxNLocator
 
-    if ceiling and min(values.shape) > 1 and np.isfinite(values).all():
-        (x, along), (y, across) = _fine(axes[0], shown), _fine(axes[1], shown)
-        heights = np.maximum(along @ values @ across.T, 0).T
-        levels = MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(0, min(heights.max(), ceiling) + 1e-9)
-        image = panel.contourf(x, y, heights, levels=levels, extend="max" if heights.max() > levels[-1] else "neither")
-        panel.contour(x, y, heights, levels=levels, colors="white", linewidths=0.3)
-        lowest = np.unravel_index(values.argmin(), values.shape)
-        panel.plot(*(places(axis, shown)[i] for axis, i in zip(axes, lowest, strict=True)), "w+")
-    else:
-        image = panel.pcolormesh(
-            places(axes[0], shown), places(axes[1], shown), values.T, shading="nearest", cmap="magma"
-        )
-    panel.figure.colorbar(image, ax=panel, label=label, shrink=0.85)
+    first, second = record.axes
+    x, along = _curve_points(first, shown)
+    y, across = _curve_points(second, shown)
+    heights = np.maximum(along @ (shown.energy * record.free_energy) @ across.T, 0).T
+    kt = shown.energy * record.kt
+    top = np.clip(heights.max(), NEGLIGIBLE * kt, _HIGHEST_CONTOUR * kt)
+    levels = MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(0, top)
+    image = panel.contourf(x, y, heights, levels=levels, extend="max" if heights.max() > levels[-1] else "neither")
+    panel.contour(x, y, heights, levels=levels, colors="white", linewidths=0.3)
+    i, j = np.unravel_index(record.lowest, record.free_energy.shape)
+    panel.plot(places(first, shown)[i], places(second, shown)[j], "P", color="white", mec="black", clip_on=False)
+    _label_surface(panel, record.axes, shown, image, label)
+
+
+def _label_surface(panel: Axes, axes: list[Axis], shown: Shown, image: ScalarMappable, label: str) -> None:
+    panel.figure.colorbar(image, ax=panel, label=plain(label), shrink=0.85)
     panel.set_box_aspect(1)
-    label_axis(panel.xaxis, axes[0], shown)
-    label_axis(panel.yaxis, axes[1], shown)
+    label_side(panel.xaxis, axes[0], shown)
+    label_side(panel.yaxis, axes[1], shown)
 
 
-def draw(profile: Profile, panel: Any, shown: Shown) -> Any:
-    axes, energy, name = profile._axes, shown.energy, f"free energy ({shown.energy_unit})"
-    if len(axes) > 1:
-        chart(panel, axes, shown, energy * profile.free_energy, name, energy * _HIGHEST_CONTOUR * profile._kt)
-    else:
-        band(panel, axes[0], shown, energy * profile.free_energy, energy * profile.error, "F = -kT ln(density)")
-        if axes[0].label.shell_power:
-            heights, errors = profile.jacobian_corrected()
-            band(panel, axes[0], shown, energy * heights, energy * errors, f"F + {axes[0].label.shell_term}")
-        panel.set_ylabel(name)
-        panel.legend(title="band: 2 standard errors")
-    lines = textwrap.wrap(plain(f"Conditional on {'; '.join(profile.conditions)}"), 80)[:3] * bool(profile.conditions)
-    lines += [f"{len(profile.warnings)} warning(s): read them before using this"] * bool(profile.warnings)
-    panel.set_title("\n".join(lines), fontsize="small", color="firebrick" if profile.warnings else "black")
-    return panel
+def _add_caveats(panel: Axes, record: ProfileRecord, shown: Shown) -> None:
+    """Put the conditions and the number of warnings in the title, since a plot travels without its report."""
+    lines = []
+    if record.conditions:
+        text = plain(f"Conditional on {wording.conditions(record, shown)}")
+        lines += textwrap.wrap(text, 65 if record.is_surface else 95, max_lines=3, placeholder=" ...")
+    if record.warnings:
+        lines.append(f"{wording.counted(len(record.warnings), 'warning')} to read before using this")
+    panel.set_title("\n".join(lines), fontsize="small", color="firebrick" if record.warnings else "black")
+
+
+def _curve_points(axis: Axis, shown: Shown) -> tuple[Array, Array]:
+    """Return closely spaced points in the unit shown, and the matrix that interpolates from the windows to them."""
+    points = np.linspace(axis.knots[0], axis.knots[-1], _CURVE_POINTS)
+    factor, _ = shown.values(axis.label)
+    return points * factor, spline(axis)(points)

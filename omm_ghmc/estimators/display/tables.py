@@ -1,57 +1,134 @@
-"""A Profile as columns and as text."""
-
-from __future__ import annotations
+"""A profile as a table: for programs in profile.csv, and for people on a page or a terminal."""
 
 import csv
 import io
 import re
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from omm_ghmc.estimators.core.grid import show_window
+from omm_ghmc.estimators.core.record import ProfileRecord
 from omm_ghmc.estimators.core.showing import USUAL, Shown
+from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.support.units import Array
 
-if TYPE_CHECKING:
-    from omm_ghmc.estimators.profiles.profile import Profile
+
+@dataclass(frozen=True)
+class Column:
+    """A quantity and its standard error in each window of the flattened grid, in the unit shown."""
+
+    name: str
+    unit: str
+    values: Array
+    errors: Array
 
 
-def _word(text: str) -> str:
-    """Safe in a header: no separators, and nothing that a spreadsheet would take for a formula."""
-    return re.sub(r"\W+", "_", text.replace("Å", "angstrom")).strip("_")
+def window_values(record: ProfileRecord, coordinate: int, factor: float) -> Array:
+    """Return one coordinate's value in each window of the flattened grid, times `factor`."""
+    grid = np.meshgrid(*(axis.values for axis in record.axes), indexing="ij")
+    return np.round(grid[coordinate] * factor, 9).ravel() + 0.0  # adding zero turns -0.0 into 0.0
 
 
-def columns(profile: Profile, shown: Shown = USUAL) -> dict[str, Array]:
-    """Headers give the unit, the sign of the mean force, and whether 2kT ln r has been added."""
-    axes, table, unit = profile._axes, {}, shown.energy_unit.lower().replace("/", "_per_")
-    for k, (axis, values) in enumerate(zip(axes, np.meshgrid(*(a.values for a in axes), indexing="ij"), strict=True)):
-        factor, symbol = shown.values(axis.label)
-        header = _word(f"{axis.label.name} {symbol}")
-        table[header if header and header not in table else f"coordinate{k + 1}"] = np.round(values * factor, 9) + 0
-    table[f"free_energy_{unit}"], table[f"error_{unit}"] = (
-        shown.energy * profile.free_energy,
-        shown.energy * profile.error,
-    )
-    for k, axis in enumerate(axes):
-        (factor, symbol), z = shown.forces(axis.label), "z" if len(axes) == 1 else f"z{k + 1}"
-        for name, values in (("", profile.mean_force), ("_error", profile.mean_force_error)):
-            header = _word(f"mean_force_plus_dFrigid_d{z}{name}_{unit}_per {symbol}")
-            table[header] = factor * values.reshape(-1, len(axes))[:, k]
-    pairs = {"fixman_term": (profile.fixman_term, profile.fixman_term_error)}
-    if len(axes) == 1 and axes[0].label.shell_power:
-        pairs[_word(f"free_energy_plus {axes[0].label.shell_term}")] = profile.jacobian_corrected()
-    for name, (values, errors) in pairs.items():
-        table[f"{name}_{unit}"], table[f"{name}_error_{unit}"] = shown.energy * values, shown.energy * errors
-    table["acceptance"] = np.array([statistics.acceptance for statistics in profile.window_statistics])
-    if profile.conditions:
-        table["conditional_on"] = np.full(profile.free_energy.size, "; ".join(profile.conditions))
-    return {name: np.ravel(values) for name, values in table.items()}
+def acceptances(record: ProfileRecord) -> Array:
+    """Return the share of proposals accepted in each window, which is NaN where none was made."""
+    return np.array([statistics.acceptance for statistics in record.window_statistics])
 
 
-def profile_csv(profile: Profile, shown: Shown = USUAL) -> str:
-    """No cell holds a comma, so that the simplest readers can split its lines."""
-    table, text = columns(profile, shown), io.StringIO()
+def free_energy_column(record: ProfileRecord, shown: Shown) -> Column:
+    """Return F."""
+    return _energy_column("F", record.free_energy, record.error, shown)
+
+
+def fixman_column(record: ProfileRecord, shown: Shown) -> Column:
+    """Return the Fixman term."""
+    return _energy_column("Fixman term", record.fixman_term, record.fixman_term_error, shown)
+
+
+def corrected_column(record: ProfileRecord, shown: Shown) -> Column:
+    """Return F + 2kT ln r, of a profile that has that term."""
+    heights, errors = record.jacobian_corrected()
+    return _energy_column(f"F + {record.axes[0].label.shell_term}", heights, errors, shown)
+
+
+def mean_force_column(record: ProfileRecord, coordinate: int, shown: Shown) -> Column:
+    """Return the mean force along one coordinate."""
+    label = record.axes[coordinate].label
+    factor, symbol = shown.forces(label)
+    name = f"mean force along {label.name}" if record.is_surface else "mean force"
+    values, errors = _mean_force(record, coordinate)
+    return Column(name, f"{shown.energy_unit} per {symbol}", factor * values, factor * errors)
+
+
+def _energy_column(name: str, values: Array, errors: Array, shown: Shown) -> Column:
+    return Column(name, shown.energy_unit, shown.energy * values.ravel(), shown.energy * errors.ravel())
+
+
+def _mean_force(record: ProfileRecord, coordinate: int) -> tuple[Array, Array]:
+    shape = (-1, len(record.axes))
+    return record.mean_force.reshape(shape)[:, coordinate], record.mean_force_error.reshape(shape)[:, coordinate]
+
+
+def text_table(record: ProfileRecord, shown: Shown = USUAL, most_rows: int = 60) -> list[str]:
+    """Return the lines of a table for a terminal. A surface, or a profile with more rows, gets none."""
+    if record.is_surface or len(record.free_energy) > most_rows:
+        return []
+    columns = [free_energy_column(record, shown), mean_force_column(record, 0, shown)]
+    if record.has_shell_term:
+        columns.append(corrected_column(record, shown))
+    factor, symbol = shown.values(record.axes[0].label)
+    lines = [f"{symbol:>9}" + "".join(f"{column.name:>21}" for column in columns)]
+    for i, value in enumerate(window_values(record, 0, factor)):
+        cells = "".join(f"{column.values[i]:12.2f} ± {column.errors[i]:6.2f}" for column in columns)
+        lines.append(f"{value:9.4g}{cells}")
+    return lines
+
+
+def csv_columns(record: ProfileRecord, shown: Shown = USUAL) -> dict[str, Array | NDArray[np.str_]]:
+    """Return the columns of profile.csv. Users' programs read them by name, so the names never change.
+
+    Each name gives the unit, the sign of the mean force, and whether 2kT ln r has been added.
+    """
+    table: dict[str, Array | NDArray[np.str_]] = {}
+    unit = shown.energy_unit.lower().replace("/", "_per_")
+    for k, axis in enumerate(record.axes):
+        factor, symbol = _csv_units(axis.label, shown).values(axis.label)
+        header = _header(f"{axis.label.name} {symbol}")
+        if not header or header in table:
+            header = f"coordinate{k + 1}"
+        table[header] = window_values(record, k, factor)
+
+    free_energy = free_energy_column(record, shown)
+    table[f"free_energy_{unit}"] = free_energy.values
+    table[f"error_{unit}"] = free_energy.errors
+
+    for k, axis in enumerate(record.axes):
+        own_units = _csv_units(axis.label, shown)
+        factor, symbol = own_units.forces(axis.label)
+        factor *= shown.energy / own_units.energy
+        name = f"mean_force_plus_dFrigid_dz{k + 1}" if record.is_surface else "mean_force_plus_dFrigid_dz"
+        values, errors = _mean_force(record, k)
+        table[_header(f"{name}_{unit}_per {symbol}")] = factor * values
+        table[_header(f"{name}_error_{unit}_per {symbol}")] = factor * errors
+
+    further = {"fixman_term": fixman_column(record, shown)}
+    if record.has_shell_term:
+        further[_header(f"free_energy_plus {record.axes[0].label.shell_term}")] = corrected_column(record, shown)
+    for name, column in further.items():
+        table[f"{name}_{unit}"] = column.values
+        table[f"{name}_error_{unit}"] = column.errors
+
+    table["acceptance"] = acceptances(record)
+    if record.conditions:
+        conditions = shown.text("; ".join(record.conditions), record.names)
+        table["conditional_on"] = np.full(record.free_energy.size, conditions)
+    return table
+
+
+def profile_csv(record: ProfileRecord, shown: Shown = USUAL) -> str:
+    """Return the text of profile.csv. No cell holds a comma, so that the simplest readers can split its lines."""
+    table = csv_columns(record, shown)
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(table)
     for row in zip(*table.values(), strict=True):
@@ -59,50 +136,11 @@ def profile_csv(profile: Profile, shown: Shown = USUAL) -> str:
     return text.getvalue()
 
 
-def conventions(profile: Profile, shown: Shown = USUAL) -> str:
-    per = " and per ".join(dict.fromkeys(shown.forces(axis.label)[1] for axis in profile._axes))
-    text = (
-        f"F is -kT ln of the coordinate's density, in {shown.energy_unit}, and includes the Fixman term. Errors are "
-        "one standard error, relative to the minimum. The mean force is +dF_rigid/dz, without the Fixman term, in "
-        f"{shown.energy_unit} per {per}."
-    )
-    for term in dict.fromkeys(axis.label.shell_term for axis in profile._axes if axis.label.shell_power):
-        text += f" F contains the -{term} of the growing shell; only what is named F + {term} has it removed."
-    return text
+def _csv_units(label: Label, shown: Shown) -> Shown:
+    """Return the units of a coordinate in profile.csv, where one in nm² or kJ/mol keeps that unit in its header."""
+    return shown if label.symbol == "nm" else USUAL
 
 
-def text_lines(profile: Profile, shown: Shown = USUAL, most_rows: int = 60) -> list[str]:
-    """The title, a table if it is short, the extremes, and what the profile is conditional on."""
-    axes, heights, energy = profile._axes, profile.free_energy, shown.energy
-    lines = [f"Free energy along {' and '.join(profile.names)}"]
-    if len(axes) == 1 and len(heights) <= most_rows:
-        label = axes[0].label
-        (factor, symbol), per = shown.values(label), shown.forces(label)[0]
-        table = {
-            "F": (energy, heights, profile.error),
-            "mean force": (per, profile.mean_force, profile.mean_force_error),
-        }
-        if label.shell_power:
-            table[f"F + {label.shell_term}"] = energy, *profile.jacobian_corrected()
-        lines.append(f"{symbol:>9}" + "".join(f"{name:>21}" for name in table))
-        for i, value in enumerate(profile.values):
-            cells = "".join(
-                f"{scale * values[i]:12.2f} ± {scale * errors[i]:6.2f}" for scale, values, errors in table.values()
-            )
-            lines.append(f"{round(value * factor, 9) + 0:9.4g}{cells}")
-    return [*lines, headline(profile, shown), *remarks(profile)]
-
-
-def headline(profile: Profile, shown: Shown = USUAL) -> str:
-    heights, unit = profile.free_energy, shown.energy_unit
-    lowest = tuple(map(int, np.unravel_index(profile._lowest, heights.shape)))
-    return (
-        f"Minimum at {show_window(profile._axes, lowest, shown)}; range {shown.energy * np.nanmax(heights):.2f} {unit}"
-        f"; largest error {shown.energy * np.nanmax(profile.error):.2f} {unit}; {profile.statistics.acceptance:.0%} of "
-        "proposals accepted."
-    )
-
-
-def remarks(profile: Profile) -> list[str]:
-    conditions = f"This profile is conditional on: {'; '.join(profile.conditions)}."
-    return [conditions] * bool(profile.conditions) + profile.notes
+def _header(text: str) -> str:
+    """Return a name with no separators, and nothing that a spreadsheet would take for a formula."""
+    return re.sub(r"\W+", "_", text.replace("Å", "angstrom")).strip("_")

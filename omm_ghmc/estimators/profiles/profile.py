@@ -1,42 +1,84 @@
 """Profile: a free energy over one coordinate or two, and what can be derived from it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from functools import cached_property, reduce
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from openmm import unit
 
-from omm_ghmc.estimators.core.grid import SAME, Axis
+from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.core.quadrature import spline
+from omm_ghmc.estimators.core.record import ProfileRecord, error_of
+from omm_ghmc.estimators.core.regions import Nodes, Region, integrated_free_energy, nodes_along, nodes_of_region
 from omm_ghmc.estimators.core.showing import Shown
 from omm_ghmc.estimators.core.spread import Spread
-from omm_ghmc.estimators.display import drawing, tables
+from omm_ghmc.estimators.display import drawing, tables, wording
 from omm_ghmc.sampling.statistics import Statistics
-from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError, ProfileWarning, warn
-from omm_ghmc.support.units import Array
+from omm_ghmc.support.units import BOLTZMANN, Array, Numbers
 
-from . import binding
+from .binding import Binding, Setting, estimate_binding
 
-_POINTS_PER_INTERVAL = 4
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 class Profile:
-    """The result of thermodynamic integration, in nm, rad and kJ/mol. It is made by the package, not by hand.
+    """A free energy along one coordinate, or a surface over two, with its errors.
 
-    values: the windows, ascending; on a surface, a list of two arrays.
-    free_energy, error: -kT ln of the coordinates' density, zero at its minimum, and one standard error from there.
-    covariance: of `free_energy`, flattened.
-    mean_force, mean_force_error: ⟨λ⟩ = +dF_rigid/dz, without the Fixman term. A surface has a last axis of 2.
-    fixman_term, fixman_term_error: -kT ln ⟨Z^(-1/2)⟩, which `free_energy` includes.
-    closure: round a full circle, the integral of the mean force and its error; else None.
-    curl: on a surface, that integral round the cell that starts at each window; else None.
-    window_statistics: a Statistics for each window, flattened.
-    warnings: reasons not to trust the result; empty for a sound run.
-    conditions: the restraints and further constraints that the profile is conditional on.
-    notes: what the run chose, and why it stopped.
-    work: from slow growth, the work of each pull upwards and of each pull downwards, as two rows; else None.
+    `thermodynamic_integration`, `slow_growth`, `load_profile` and `profile_from_logs` return one; it is not made by
+    hand. Its numbers are plain floats in nm, rad and kJ/mol. Printing it gives a table and the warnings.
+
+    Attributes
+    ----------
+    names : list of str
+        The names of the coordinates.
+    values : numpy.ndarray or list of numpy.ndarray
+        The windows, ascending, in nm or rad. On a surface it is a list of two arrays, and ``free_energy[i, j]``
+        belongs to ``values[0][i]`` and ``values[1][j]``.
+    free_energy : numpy.ndarray
+        -kT ln of the coordinates' density, in kJ/mol, and zero at its minimum. Along a distance it contains
+        -2kT ln r, which `jacobian_corrected` removes. A surface has NaN where a window has no samples.
+    error : numpy.ndarray
+        One standard error of `free_energy`, relative to that minimum, in kJ/mol.
+    covariance : numpy.ndarray
+        The covariance of the flattened `free_energy`, in (kJ/mol)².
+    mean_force, mean_force_error : numpy.ndarray
+        ⟨λ⟩ = +dF_rigid/dz, without the Fixman term, and its standard error, in kJ/mol per nm or per rad. A surface
+        has a last axis of 2.
+    fixman_term, fixman_term_error : numpy.ndarray
+        -kT ln ⟨Z^(-1/2)⟩, which `free_energy` includes, and its standard error, in kJ/mol.
+    warnings : list of str
+        The reasons not to trust the result; empty for a sound run. Each is also issued as a `GHMCWarning`.
+    conditions : list of str
+        The restraints and further constraints that the profile is conditional on.
+    notes : list of str
+        What the run chose, and why it stopped.
+    closure : tuple of float or None
+        Round a full circle, the integral of the mean force and its standard error, in kJ/mol. It should be zero.
+    curl : numpy.ndarray or None
+        On a surface, that integral round the cell that starts at each window, in kJ/mol.
+    work : numpy.ndarray or None
+        From slow growth, a row with the work of each pull upwards and a row with that of each pull downwards, in
+        kJ/mol. A failed pull has ``inf``.
+    statistics : Statistics
+        The outcomes of the proposals of all windows together.
+    window_statistics : list of Statistics
+        Those of each window, in the order of the flattened `free_energy`.
+    temperature : float
+        The temperature, in K.
+
+    Examples
+    --------
+    >>> profile.names
+    ['r']
+    >>> profile.free_energy.shape == profile.error.shape == profile.values.shape
+    True
+    >>> float(profile.free_energy.min())
+    0.0
     """
 
     def __init__(
@@ -53,168 +95,300 @@ class Profile:
         closure: tuple[float, float] | None = None,
         curl: Array | None = None,
     ) -> None:
-        self._axes, self._kt, self.temperature = axes, units.BOLTZMANN * temperature, temperature
+        self._axes = axes
+        self._kt = BOLTZMANN * temperature
+        self._spread = spread
+        self._lowest = int(np.nanargmin(heights))
+        self._setting = Setting()
+
+        self.temperature = temperature
         self.names = [axis.label.name for axis in axes]
+        # A union of the two types would make every user's type checker ask which one it is.
         self.values: Any = axes[0].values if len(axes) == 1 else [axis.values for axis in axes]
-        shape = tuple(map(len, axes))
-        self._spread, self._lowest = spread, int(np.nanargmin(heights))
-        self.free_energy = (heights - heights[self._lowest]).reshape(shape)
+        self.free_energy = (heights - heights[self._lowest]).reshape([len(axis) for axis in axes])
         self.mean_force, self.mean_force_error = mean_force
         self.fixman_term, self.fixman_term_error = fixman_term
-        self.warnings, self.window_statistics, self.closure, self.curl = warnings, window_statistics, closure, curl
+        self.warnings = warnings
+        self.window_statistics = window_statistics
+        self.closure = closure
+        self.curl = curl
         self.conditions: list[str] = []
         self.notes: list[str] = []
         self.work: Array | None = None
-        self._setting = binding.Setting()
 
     def __repr__(self) -> str:
-        return "\n".join([*tables.text_lines(self, most_rows=40), *(f"Warning: {text}" for text in self.warnings)])
-
-    def plot(self, ax: Any = None, *, energy_unit: str = "kJ/mol", length_unit: str = "nm") -> Any:
-        """Draw the profile with its errors, or a surface as contours, and return the matplotlib Axes."""
-        shown = Shown.parse(energy_unit, length_unit)
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.subplots(layout="constrained")[1]
-        return drawing.draw(self, ax, shown)
-
-    def to_dataframe(self, *, energy_unit: str = "kJ/mol", length_unit: str = "nm") -> Any:
-        """A pandas DataFrame with a row for each window, as in profile.csv."""
-        import pandas
-
-        return pandas.DataFrame(tables.columns(self, Shown.parse(energy_unit, length_unit)))
-
-    def binding_free_energy(self, bound: Any) -> tuple[float, float]:
-        """The standard binding free energy at 1 mol/L, in kJ/mol, and its standard error.
-
-        `bound` is the range (low, high) of a free Distance, or of a Displacement inside a lateral restraint.
-        """
-        return binding.issued(*binding.binding_free_energy(self, bound))
-
-    def _range(self, bound: Any) -> Array:
-        return units.to_array(bound, unit.nanometer, "bound")
+        record = self._record()
+        lines = [wording.title(record), *tables.text_table(record, most_rows=40), wording.headline(record)]
+        if self.conditions:
+            lines.append(f"This profile is conditional on: {'; '.join(self.conditions)}.")
+        lines += self.notes
+        lines += [f"Warning: {message}" for message in self.warnings]
+        return "\n".join(lines)
 
     @cached_property
     def error(self) -> Array:
+        """One standard error of `free_energy`, relative to its minimum, in kJ/mol."""
         errors = self._spread.errors(self._lowest).reshape(self.free_energy.shape)
         return np.where(np.isnan(self.free_energy), np.nan, errors)
 
     @cached_property
     def covariance(self) -> Array:
+        """The covariance of the flattened `free_energy`, relative to its minimum, in (kJ/mol)²."""
         return self._spread.covariance(self._spread.differences(self._lowest))
-
-    def _warn(self, known: Sequence[str] = ()) -> Self:
-        """Issue the warnings, other than those that the user has had."""
-        for message in self.warnings:
-            if message not in known:
-                warn(message, ProfileWarning)
-        return self
 
     @property
     def statistics(self) -> Statistics:
+        """The outcomes of the proposals of all windows together."""
         return sum(self.window_statistics, Statistics())
 
+    def plot(self, ax: Axes | None = None, *, energy_unit: str = "kJ/mol", length_unit: str = "nm") -> Axes:
+        """Draw the profile in a band of two standard errors either side, or a surface as contours.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new pyplot figure is made.
+        energy_unit : str or openmm.unit.Unit
+            "kJ/mol" or "kcal/mol".
+        length_unit : str or openmm.unit.Unit
+            "nm" or "angstrom". Angles are drawn in degrees.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on. Their title gives the conditions and the number of warnings, if there are any.
+
+        Examples
+        --------
+        >>> ax = profile.plot(energy_unit="kcal/mol", length_unit="angstrom")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('r (Å)', 'free energy (kcal/mol)')
+        """
+        shown = Shown.parse(energy_unit, length_unit)
+        if ax is None:
+            from matplotlib import pyplot  # slow to import, and most scripts never need it
+
+            _, ax = pyplot.subplots(layout="constrained")
+        drawing.draw_free_energy(ax, self._record(), shown)
+        return ax
+
+    def to_dataframe(self, *, energy_unit: str = "kJ/mol", length_unit: str = "nm") -> DataFrame:
+        """Return a table with a row for each window, and the columns of profile.csv.
+
+        Parameters
+        ----------
+        energy_unit : str or openmm.unit.Unit
+            "kJ/mol" or "kcal/mol".
+        length_unit : str or openmm.unit.Unit
+            "nm" or "angstrom". Angles are in degrees, and their mean forces per radian.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The name of each column gives its unit.
+
+        Examples
+        --------
+        >>> list(profile.to_dataframe(energy_unit="kcal/mol").columns[:3])
+        ['r_nm', 'free_energy_kcal_per_mol', 'error_kcal_per_mol']
+        """
+        import pandas  # slow to import, and most scripts never need it
+
+        return pandas.DataFrame(tables.csv_columns(self._record(), Shown.parse(energy_unit, length_unit)))
+
     def jacobian_corrected(self) -> tuple[Array, Array]:
-        """Along a distance: F(r) + 2kT ln r, which is flat where nothing interacts, and its error.
+        """Return F(r) + 2kT ln r along a distance, which is flat where nothing interacts.
 
         For a distance in a plane, the term is kT ln r.
+
+        Returns
+        -------
+        heights : numpy.ndarray
+            The corrected free energy in each window, in kJ/mol, and zero at its own minimum.
+        errors : numpy.ndarray
+            One standard error relative to that minimum, in kJ/mol.
+
+        Raises
+        ------
+        GHMCError
+            If the profile is not along one `Distance`.
+
+        Examples
+        --------
+        >>> heights, errors = profile.jacobian_corrected()
+        >>> heights.shape == errors.shape == profile.values.shape
+        True
         """
         if len(self._axes) > 1 or not self._axes[0].label.is_distance:
             raise GHMCError("F + 2kT ln r is defined only for a profile along one Distance.")
-        heights = self.free_energy + self._axes[0].label.shell_power * self._kt * np.log(self.values)
-        return heights - heights.min(), self._spread.errors(int(heights.argmin()))
+        return self._record().jacobian_corrected()
 
-    def difference(self, start: Any, end: Any) -> tuple[float, float]:
-        """F(end) - F(start) and its standard error, between two points or two basins.
+    def difference(self, start: Region, end: Region) -> tuple[float, float]:
+        """Return F(end) - F(start), between two points or two basins.
 
-        A point is a value, and a basin a pair (low, high) over which exp(-F/kT) is integrated. On a periodic
-        coordinate a basin runs upwards from low. On a surface, give one of these for each coordinate, or None for
-        all of it.
+        Parameters
+        ----------
+        start, end : float, Quantity or pair
+            A point is a value, in nm or rad if it is a bare number. A basin is a pair (low, high), over which
+            exp(-F/kT) is integrated; on a periodic coordinate it runs upwards from low. On a surface, give a pair with
+            one of these for each coordinate, or None for all of that coordinate.
+
+        Returns
+        -------
+        difference : float
+            In kJ/mol.
+        error : float
+            Its standard error from the full covariance, in kJ/mol.
+
+        Raises
+        ------
+        GHMCError
+            If one is a point and the other a basin, or either lies outside the windows.
+
+        Examples
+        --------
+        >>> rise, error = profile.difference(0.35, 0.8)
+        >>> rise > 0
+        True
+        >>> rise, error = profile.difference((0.3, 0.5), (0.7, 0.9))
+        >>> rise > 0
+        True
         """
-        (first, down, spans), (second, up, other_spans) = self._region(start), self._region(end)
-        if spans != other_spans:
+        start_nodes = nodes_of_region(self._axes, start)
+        end_nodes = nodes_of_region(self._axes, end)
+        start_height, start_gradient = integrated_free_energy(self.free_energy, self._kt, start_nodes)
+        end_height, end_gradient = integrated_free_energy(self.free_energy, self._kt, end_nodes)
+        if [nodes.is_range for nodes in start_nodes] != [nodes.is_range for nodes in end_nodes]:
             raise GHMCError("The difference between a point and a basin depends on the unit. Give two of one kind.")
-        return second - first, self._error_of(up - down)
+        return end_height - start_height, error_of(self._spread, end_gradient - start_gradient)
 
-    def _error_of(self, combination: Array) -> float:
-        """Of a combination of the heights whose weights sum to zero."""
-        return max(self._spread.covariance(combination.reshape(-1, 1)).item(), 0.0) ** 0.5
+    def marginal(self, coordinate: int | str) -> Profile:
+        """Return the profile along one coordinate of a surface, with the other integrated out.
 
-    def marginal(self, coordinate: int | str) -> "Profile":
-        """The profile along one coordinate of a surface, by its index or name, with the other integrated out.
+        Parameters
+        ----------
+        coordinate : int or str
+            The index or the name of the coordinate to keep.
 
-        Its `mean_force` is the slope of its free energy, and its `fixman_term` is zero.
+        Returns
+        -------
+        Profile
+            Its `mean_force` is the slope of its free energy, and its `fixman_term` is zero. Unless the other
+            coordinate goes round a full circle, it is conditional on the range of that one.
+
+        Raises
+        ------
+        GHMCError
+            If this is not a surface, or has windows without samples.
+
+        Examples
+        --------
+        >>> surface.names
+        ['phi', 'psi']
+        >>> surface.marginal("psi").names
+        ['psi']
         """
-        known: list[Any] = [0, 1, *self.names]
-        if len(self._axes) != 2 or coordinate not in known:
+        if len(self._axes) != 2 or coordinate not in [0, 1, *self.names]:
             raise GHMCError(f"marginal needs a surface and one of its coordinates, {self.names}, or its index.")
-        kept = known.index(coordinate) % 2
-        axis, everything = self._axes[kept], _nodes(self._axes[1 - kept], None)
-        rows = [(row[None, :], np.ones(1)) for row in np.eye(len(axis))]
-        results = [self._integrate([row, everything][:: 1 - 2 * kept]) for row in rows]
-        heights, jacobian = np.array([h for h, _ in results]), np.array([slope.ravel() for _, slope in results])
-        covariance, derivative = self._spread.covariance(jacobian.T), spline(axis)(axis.values, 1)
-        statistics = np.array(self.window_statistics, dtype=object).reshape(self.free_energy.shape).sum(axis=1 - kept)
+        kept = self.names.index(coordinate) if isinstance(coordinate, str) else int(coordinate)
+        other = 1 - kept
+        axis = self._axes[kept]
+
+        heights, jacobian = self._integrate_out(other)
+        covariance = self._spread.covariance(jacobian.T)
+        derivative = spline(axis)(axis.values, 1)
+        slope_variances = (derivative @ covariance @ derivative.T).diagonal()
+        statistics = np.array(self.window_statistics, dtype=object).reshape(self.free_energy.shape)
         marginal = Profile(
             axes=[axis],
             heights=heights,
             spread=Spread.of_matrix(covariance),
             temperature=self.temperature,
-            mean_force=(derivative @ heights, _errors(heights, derivative @ covariance @ derivative.T)),
+            mean_force=(derivative @ heights, np.sqrt(np.maximum(slope_variances, 0))),
             fixman_term=(np.zeros(len(axis)), np.zeros(len(axis))),
             warnings=list(self.warnings),
-            window_statistics=list(statistics),
+            window_statistics=list(statistics.sum(axis=other)),
         )
-        marginal.conditions = self.conditions + [f"the range of {self.names[1 - kept]}"] * (
-            not self._axes[1 - kept].closed
-        )
+        marginal.conditions = list(self.conditions)
+        if not self._axes[other].closed:
+            marginal.conditions.append(f"the range of {self.names[other]}")
         return marginal
 
-    def _region(self, region: Any) -> tuple[float, Array, list[bool]]:
-        if len(self._axes) > 1 and not (hasattr(region, "__len__") and len(region) == 2):
-            raise GHMCError("On a surface, give a pair: a value, a (low, high) range or None for each coordinate.")
-        parts = [region] if len(self._axes) == 1 else [region[0], region[1]]
-        nodes = [_nodes(axis, part) for axis, part in zip(self._axes, parts, strict=True)]
-        return *self._integrate(nodes), [len(weights) > 1 for _, weights in nodes]
+    def binding_free_energy(self, bound: Numbers) -> tuple[float, float]:
+        """Return the standard binding free energy at 1 mol/L.
 
-    def _integrate(self, nodes: list[tuple[Array, Array]]) -> tuple[float, Array]:
-        """-kT ln Σ weight exp(-F/kT) over interpolated points, and its gradient with respect to `free_energy`."""
-        if np.isnan(self.free_energy).any():
-            raise GHMCError("The surface has windows without samples. Finish the run first.")
-        matrices, weights = [matrix for matrix, _ in nodes], reduce(np.multiply.outer, [w for _, w in nodes])
-        heights = _transform(self.free_energy, matrices)
-        terms = weights * np.exp((heights.min() - heights) / self._kt)
-        gradient = _transform(terms / terms.sum(), [matrix.T for matrix in matrices])
-        return float(heights.min() - self._kt * np.log(terms.sum())), gradient
+        The profile must be along a free `Distance`, or along a `Displacement` inside a lateral restraint. A
+        `GHMCWarning` is issued if its unbound end is no plateau, or if the restraint cuts into the bound state.
 
+        Parameters
+        ----------
+        bound : pair of float or Quantity
+            The range (low, high) of the coordinate in which the ligand counts as bound. Bare numbers are in nm.
 
-def _transform(array: Array, matrices: list[Array]) -> Array:
-    return matrices[0] @ array if len(matrices) == 1 else matrices[0] @ array @ matrices[1].T
+        Returns
+        -------
+        free_energy : float
+            ΔG°, in kJ/mol. It is negative for a ligand that binds.
+        error : float
+            Its standard error from the full covariance, in kJ/mol.
 
+        Raises
+        ------
+        GHMCError
+            If the profile has any other coordinate or condition, or fewer than two windows beyond `bound`.
 
-def _errors(heights: Array, covariance: Array) -> Array:
-    return np.where(np.isnan(heights), np.nan, np.sqrt(np.maximum(covariance.diagonal(), 0)))
+        Examples
+        --------
+        >>> free_energy, error = profile.binding_free_energy((0.3, 0.6))
+        >>> free_energy < 0
+        True
+        """
+        binding = self._binding(bound)
+        for message in binding.warnings:
+            warn(message, ProfileWarning)
+        return binding.value, binding.error
 
+    def _binding(self, bound: Numbers) -> Binding:
+        """Return the binding free energy together with its warnings, and issue none."""
+        return estimate_binding(self._record(), self._setting, bound)
 
-def _nodes(axis: Axis, region: Any) -> tuple[Array, Array]:
-    """The matrix that interpolates to the quadrature points of a point or a range, and their weights."""
-    label, first, last = axis.label, axis.knots[0], axis.knots[-1]
-    expected = {"rad": unit.radian, "nm": unit.nanometer}.get(label.symbol)
-    bounds = np.array([first, last]) if region is None else units.coordinate_values(region, expected, label.name)
-    if bounds.shape not in ((), (2,)):
-        raise GHMCError(f"Give a value of {label.name}, or a pair (low, high).")
-    low, high = bounds.flat[0], bounds.flat[-1]
-    if label.period:
-        span = high - low + (label.period if high < low else 0)
-        low = first + (low - first + SAME) % label.period - SAME
-        high = low + min(span, label.period)
-    if bounds.ndim and not low < high:
-        raise GHMCError(f"A basin of {label.name} needs its low end below its high end.")
-    if not axis.closed and not first - SAME <= low <= high <= last + SAME:
-        raise GHMCError(f"That lies outside the windows, which run from {label.show(first)} to {label.show(last)}.")
-    if not bounds.ndim:
-        return spline(axis)([low]), np.ones(1)
-    points, weights = np.polynomial.legendre.leggauss(_POINTS_PER_INTERVAL)
-    starts, half = np.linspace(low, high, len(axis), endpoint=False), (high - low) / len(axis) / 2
-    return spline(axis)((starts[:, None] + half * (1 + points)).ravel()), np.tile(half * weights, len(axis))
+    def _integrate_out(self, other: int) -> tuple[Array, Array]:
+        """Return a surface's free energy along the axis that is not `other`, and its Jacobian in `free_energy`."""
+        whole_range = nodes_along(self._axes[other], None)
+        heights = []
+        gradients = []
+        for row in np.eye(len(self._axes[1 - other])):
+            window = Nodes(row[None, :], np.ones(1))
+            nodes = [window, whole_range] if other == 1 else [whole_range, window]
+            height, gradient = integrated_free_energy(self.free_energy, self._kt, nodes)
+            heights.append(height)
+            gradients.append(gradient.ravel())
+        return np.array(heights), np.array(gradients)
+
+    def _record(self) -> ProfileRecord:
+        """Return the present contents as plain data, for tables, plots and the binding free energy."""
+        return ProfileRecord(
+            axes=self._axes,
+            kt=self._kt,
+            free_energy=self.free_energy,
+            error=self.error,
+            lowest=self._lowest,
+            spread=self._spread,
+            mean_force=self.mean_force,
+            mean_force_error=self.mean_force_error,
+            fixman_term=self.fixman_term,
+            fixman_term_error=self.fixman_term_error,
+            window_statistics=self.window_statistics,
+            warnings=self.warnings,
+            conditions=self.conditions,
+            notes=self.notes,
+            closure=self.closure,
+            work=self.work,
+        )
+
+    def _warn(self, known: Sequence[str] = ()) -> Self:
+        """Issue the warnings, other than the `known` ones that the user has had, and return the profile."""
+        for message in self.warnings:
+            if message not in known:
+                warn(message, ProfileWarning)
+        return self
