@@ -148,6 +148,7 @@ def _syntax_hint(text: str, message: str) -> str:
     number = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(number[1]) - 1][:200] if number else ""
     for sign, hint in (
+        ("^ *```", "Remove the code fences that were copied with the text."),
         ("[“”‘’]", "Use straight quotes."),
         (r"\\", "Write paths with forward slashes."),
         (r"= *\d+([ ,.']\d{3})+ *(#|$)", "Write a large number as 40000 or 40_000."),

@@ -61,6 +61,7 @@ def test_a_grid_by_its_step(tmp_path, windows, expected):
         ("1000", '"-1 ns"\ntimestep = "2 fs"', "at least one step"),
         ("1000", '"1 nm"', "neither a whole number.*nor a time"),
         ("1000", '"40k"', "neither a whole number.*nor a time"),
+        ("[sampling]", "```toml\n[sampling]", "Remove the code fences"),
         ("1000", "40,000", "Write a large number as 40000"),
         ("1000", "40\u202f000", "Write a large number as 40000"),
         ("count = 24", 'step = "25 deg"', "goes 14.4 times into the span"),

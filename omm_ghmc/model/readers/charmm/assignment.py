@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
+from typing import TypeAlias
 
 from openmm import app
 from openmm.app.internal.charmm import topologyobjects as objects
@@ -13,7 +14,7 @@ from omm_ghmc.support.errors import GHMCError
 from .lookup import Lookup, either_way
 from .parameters import Entry, MassRecord, Parameters, Types
 
-Term = objects.Bond | objects.Angle | objects.Dihedral | objects.Improper | objects.Cmap
+Term: TypeAlias = objects.Bond | objects.Angle | objects.Dihedral | objects.Improper | objects.Cmap
 
 
 @dataclass(frozen=True)

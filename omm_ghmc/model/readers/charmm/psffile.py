@@ -75,7 +75,7 @@ class PsfFile(app.CharmmPsfFile):
     def _restore_bonds(self) -> None:
         """Keep every bond but those of extra points and the H-H bond of water, which `WaterCorrection` sees to."""
         lone_pairs = {row[0] for row in self.lonepair_list}
-        misnamed = set()
+        misnamed: set[str] = set()
         for pair in self._bonds:
             first, second = (self.atom_list[index] for index in pair)
             named_as_points = [atom for atom in (first, second) if _is_named_as_extra_point(atom)]
