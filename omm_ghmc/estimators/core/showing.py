@@ -1,6 +1,8 @@
 """The units in which results are shown, and the conversion of numbers and messages to them."""
 
+import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -26,7 +28,7 @@ _SPELLINGS = {
 
 # A unit is a product of factors, as in "nm", "kJ/mol/nm²", "kJ/mol per nm" or "nm**2".
 _BASE = r"(?:kJ/mol|nm)(?![A-Za-z])"
-_POWER = r"(?:²|³|(?:\*\*|\^)\d)"
+_POWER = r"(?:²|³|(?:\*\*|\^)\d²?)"  # a stiffness is per the square of a unit that may have a power itself
 _UNIT = rf"{_BASE}{_POWER}?(?:(?:/| per ){_BASE}{_POWER}?)*"
 _FACTOR = re.compile(rf"(?P<divides>/| per )?(?<![A-Za-z])(?P<base>{_BASE})(?P<power>{_POWER})?")
 
@@ -61,10 +63,12 @@ class Shown:
 
     def unit(self, symbol: str) -> tuple[float, str]:
         """Return the factor and the new symbol for a unit such as "kJ/mol/nm²". Other units stay as they are."""
+        if "(" in symbol:  # what stands in the brackets may divide
+            return 1.0, symbol
         factor = 1.0
         for part in _FACTOR.finditer(symbol):
             scale = _LENGTHS[self.length_unit] if part["base"] == "nm" else self.energy
-            power = int(part["power"][-1].translate(str.maketrans("²³", "23"))) if part["power"] else 1
+            power = math.prod(unicodedata.digit(mark) for mark in part["power"] or "" if mark.isdigit())
             factor *= scale ** (-power if part["divides"] else power)
         return factor, symbol.replace("kJ/mol", self.energy_unit).replace("nm", self.length_unit)
 

@@ -17,6 +17,7 @@ CHEMISTS = Shown("kcal/mol", "Å")
         ("4,184 kJ/mol/nm², 41.84 kJ/mol/rad²", "10 kcal/mol/Å², 10 kcal/mol/rad²"),
         ("41.84 kJ/mol per nm, 418.4 kJ/mol/nm^2", "1 kcal/mol per Å, 1 kcal/mol/Å^2"),
         ("1.661 nm³ and 0.5 nm**2", "1661 Å³ and 50 Å**2"),
+        ("41840 kJ/mol/nm**2²", "1 kcal/mol/Å**2²"),
         ("from 0.2 to 0.5 nm in a box of [3.0, 3.0, 4.5] nm", "from 2 to 5 Å in a box of [30, 30, 45] Å"),
         ("newton_tolerance=1e-08 nm", "newton_tolerance=1e-07 Å"),
         ("above the target error of 0.4184. Raise steps", "above the target error of 0.1 kcal/mol. Raise steps"),
@@ -39,3 +40,4 @@ def test_a_coordinate_in_a_power_of_a_length_is_converted():
     squared = Label("rg2", "nm**2", None, False)
     assert CHEMISTS.values(squared) == (100, "Å**2")
     assert CHEMISTS.forces(squared) == (pytest.approx(1 / 418.4), "Å**2")
+    assert CHEMISTS.unit("kJ/(nm mol)") == (1, "kJ/(nm mol)")
