@@ -37,8 +37,8 @@ _NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
 _NUMBERS = rf"\[{_NUMBER}(?:, {_NUMBER})*\]|{_NUMBER}(?:(?: ± | to | and | [x×] ){_NUMBER})*"
 _QUANTITY = rf"(?<![\w.])(?P<numbers>{_NUMBERS}) (?P<unit>{_UNIT})"
 
-# Stored runs hold this message, whose number is in kJ/mol and does not say so.
-_BARE_TARGET_ERROR = re.compile(rf"(?<=above the target error of )({_NUMBER})(?=\.(?: |$))")
+# In two messages, a number that ends its sentence after these words goes without its unit.
+_UNITS_LEFT_OUT = {"above the target error of": "kJ/mol", "nm long, not": "nm"}
 _FEWEST_DIGITS = 3
 
 
@@ -88,7 +88,8 @@ class Shown:
 
         `names` are the user's own words, such as a coordinate called "contacts within 0.5 nm", and are left alone.
         """
-        message = _BARE_TARGET_ERROR.sub(r"\1 kJ/mol", message)
+        for words, symbol in _UNITS_LEFT_OUT.items():
+            message = re.sub(rf"({words} {_NUMBER})(?=\.(?: |$))", rf"\1 {symbol}", message)
         protected = [re.escape(name) for name in names if re.search(_QUANTITY, name)]
         return re.sub("|".join([*protected, _QUANTITY]), self._converted_quantity, message)
 
