@@ -20,10 +20,14 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array, wrap
 
 from .model import Model
+from .partners import Partners, find_partners, in_bulk, nearest_distances
 
+Bond = tuple[int, int]
 Torsion = tuple[int, int, int, int]
 _STIFF = 15  # kT; a peptide bond has over 30 at room temperature
 _NEAR, _MOST = 6, 8  # bonds from a coordinate; torsions
+_MOST_TRIED = 50 * _MOST  # bonds of one ranking; each test for a ring may search a whole molecule
+_CONTACT = 0.6  # nm from a bond's middle to an atom
 _LARGEST_ROTOR = 60  # atoms; turning more would clash
 _STRAIGHT = 0.2  # the sine of an angle at which a torsion has no meaning
 
@@ -102,23 +106,82 @@ class Torsions:
 
     def near(self, positions: Array | None = None) -> list[Torsion]:
         """The nearest that can be slow: not in a ring, not held, not a peptide or double bond, not a methyl group."""
-        model, graph = self._model, self._graph
+        model = self._model
+        rankings = self._rankings(positions)
+        if not any(rankings):
+            return []
         elements = [atom.element for atom in model.atoms]
         light = [e is not None and e.atomic_number == 1 for e in elements] if any(elements) else model.masses < 1.5
         light = np.logical_or(light, np.isin(np.arange(len(model.masses)), list(model.sites)))
-        sources = [atom for atoms in self._held.atoms for atom in atoms] or list(graph.neighbours)
-        distances = graph.distances(sources, _NEAR)
-        bonds = [(b, c) for b in distances for c in graph.neighbours.get(b, ()) if b < c and c in distances]
-        bonds = [(b, c) for b, c in bonds if len(graph.neighbours[b]) > 1 < len(graph.neighbours[c])]
-        if not bonds:
-            return []
         barred = {frozenset(atoms[1:3]) for atoms in stiff_torsions(model.system, self._kt)}
         barred |= {frozenset(c.points[1] + c.points[2]) for c in self._held.coordinates if isinstance(c, Dihedral)}
-        bonds.sort(key=lambda bond: distances[bond[0]] + distances[bond[1]])
         x = self._anywhere if positions is None else positions
-        free = (bond for bond in bonds if frozenset(bond) not in barred and model.masses[list(bond)].any())
-        found = (graph.torsion(b, c, light, x, positions is not None) for b, c in islice(free, 20 * _MOST))
-        return list(islice(filter(None, found), _MOST))
+        found: list[Torsion] = []
+        for bonds in rankings:
+            free = (bond for bond in bonds if frozenset(bond) not in barred and model.masses[list(bond)].any())
+            for b, c in islice(free, _MOST_TRIED):
+                barred.add(frozenset((b, c)))
+                if torsion := self._graph.torsion(b, c, light, x, positions is not None):
+                    found.append(torsion)
+                if len(found) == _MOST:
+                    return found
+        return found
+
+    def _rankings(self, positions: Array | None) -> list[list[Bond]]:
+        """Return the bonds of ligands, those next to coordinates within a molecule, and those nearest in space."""
+        held = self._held
+        if not any(held.atoms):
+            labels = self._model.molecules.labels
+            sizes = np.bincount(labels)[labels]
+            return [sorted(self._bonds_from(self._graph.neighbours, 0), key=lambda bond: sizes[bond[0]])]
+        pairs: list[Partners] = []
+        local: list[int] = []
+        for coordinate, atoms in zip(held.coordinates, held.atoms, strict=True):
+            if partners := find_partners(self._model, coordinate, atoms):
+                pairs.append(partners)
+            else:
+                local += atoms
+        if not pairs:
+            return [self._bonds_from(local, _NEAR)]
+        sources = [atom for atoms in held.atoms for atom in atoms]
+        around = self._bonds_from(sources, _NEAR) if positions is None else self._bonds_in_space(pairs, positions)
+        ligand = {atom for partners in pairs if partners.is_ligand for atom in partners.smallest.tolist()}
+        own = self._bonds_from(sorted(ligand), 0)
+        steps = self._graph.distances(ligand.intersection(sources))
+        ranks = {bond: rank for rank, bond in enumerate(around)}
+        own.sort(key=lambda bond: (sum(steps.get(atom, np.inf) for atom in bond), ranks.get(bond, len(ranks))))
+        return [own, self._bonds_from(local, _NEAR), around]
+
+    def _bonds_from(self, sources: Iterable[int], furthest: float) -> list[Bond]:
+        """Return the bonds with atoms beyond both ends, up to `furthest` bonds from the sources, nearest first."""
+        neighbours = self._graph.neighbours
+        distances = self._graph.distances(sources, furthest)
+        bonds = [(b, c) for b in distances for c in neighbours.get(b, ()) if b < c and c in distances]
+        bonds = [(b, c) for b, c in bonds if len(neighbours[b]) > 1 and len(neighbours[c]) > 1]
+        return sorted(bonds, key=lambda bond: distances[bond[0]] + distances[bond[1]])
+
+    def _bonds_in_space(self, pairs: list[Partners], positions: Array) -> list[Bond]:
+        """Return bonds by their distance from the smallest partner, or for its own bonds from the others.
+
+        A molecule that no coordinate touches counts only where it is in contact, and solvent does not count.
+        """
+        model = self._model
+        labels, box = model.molecules.labels, model.particles.box
+        bonds = np.array(self._bonds_from(self._graph.neighbours, 0), dtype=np.int64).reshape(-1, 2)
+        middles = positions[bonds].mean(axis=1)
+        distances = np.full(len(bonds), np.inf)
+        for partners in pairs if len(bonds) else ():
+            own, others = positions[partners.smallest], positions[partners.others]
+            if not len(others):
+                others = own.mean(axis=0, keepdims=True)
+            gaps = nearest_distances(middles, own, box)
+            inside = np.isin(bonds, partners.smallest).all(axis=1)
+            gaps[inside] = nearest_distances(middles[inside], others, box)
+            distances = np.minimum(distances, gaps)
+        touched = np.isin(labels, labels[[atom for atoms in self._held.atoms for atom in atoms]])
+        counts = touched[bonds[:, 0]] | ((distances < _CONTACT) & ~in_bulk(model)[bonds[:, 0]])
+        order = np.argsort(distances[counts].round(6), kind="stable")
+        return [(b, c) for b, c in bonds[counts][order].tolist()]
 
     def rotor(self, atoms: Sequence[int], largest: float = _LARGEST_ROTOR) -> tuple[Rotor | None, str | None]:
         """The side to turn, if the bond has sides, and why it cannot jump, if it cannot."""
@@ -151,10 +214,12 @@ class Torsions:
                 return f"it would change the held {coordinate!r}"
         return None
 
-    def rotors(self, jumps: str | list[list[int]], positions: Array | None = None) -> list[Rotor]:
-        """Those that the setting asks for."""
+    def rotors(self, jumps: str | list[list[int]], kept: Sequence[Sequence[int]] | None = None) -> list[Rotor]:
+        """Those that the setting asks for. `kept` are the torsions that "auto" chose for a checkpoint's chain."""
         if isinstance(jumps, str):
-            near = self.near(positions) if jumps == "auto" and not self._model.is_condensed else []
+            if jumps != "auto" or self._model.is_condensed:
+                return []
+            near = self.near() if kept is None else kept
             return [rotor for rotor, _ in map(self.rotor, near) if rotor and rotor.jumps]
         rotors = []
         for atoms in jumps:
