@@ -101,7 +101,7 @@ class GrowthCall(CampaignCall):
     pulls: Option[int, int] = option(count(2), "In each direction; raise it later to extend the run")
 
     def check(self) -> None:
-        only_for_windows = {"walkers", "allocation", "trajectory_interval", "target_error", "flatten", "starts"}
+        only_for_windows = {"walkers", "allocation", "trajectory_interval", "target_error", "starts"}
         for name in sorted(only_for_windows & self.given):
             if not any(is_word(getattr(self, name), word) for word in ("none", "auto")):
                 raise GHMCError(f"{name} has no meaning in slow growth. Drop it, or use thermodynamic_integration.")

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from omm_ghmc.estimators.profiles.profile import Profile
+from omm_ghmc.estimators.profiles.work import TooFewPullsError, blank_profile
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.options.calls import takes
 
@@ -45,7 +46,12 @@ def slow_growth(call: GrowthCall) -> Profile:
 
 def _announced(call: CampaignCall, results: Results) -> Profile:
     """The run's notes were issued before the work began, and one window of a job array has no verdict."""
-    return results.profile if call.window is not None else results.profile._warn(results.manifest.notes)
+    if call.window is None:
+        return results.profile._warn(results.manifest.notes)
+    try:
+        return results.profile
+    except TooFewPullsError as error:  # this task has not failed; those at the other end have yet to run
+        return blank_profile(results.manifest.path_axis, results.manifest.settings.temperature, str(error))
 
 
 def integrate(call: CampaignCall, issued: Sequence[str] = ()) -> Results:

@@ -166,7 +166,8 @@ class Request:
         """The torsions to watch. "auto" is dropped where the chain cannot use it."""
         call, jumps, flatten = self.call, settings.jumps, self.call.flatten
         plain = call.engine == "integrator" or settings.scheme == "unadjusted"
-        too_short = call.steps // call.walkers < defaults.STEPS_WORTH_A_BIAS or isinstance(call, GrowthCall)
+        # Slow growth sweeps however short it is: its chains all come from one start, and nothing else shows a basin.
+        too_short = call.steps // call.walkers < defaults.STEPS_WORTH_A_BIAS and not isinstance(call, GrowthCall)
         jumps = "none" if jumps == "auto" and plain else jumps
         watched = watch_list(self.driver, jumps, "none" if flatten == "auto" and (plain or too_short) else flatten)
         return settings.but(jumps=jumps), watched
@@ -221,9 +222,15 @@ class Request:
     def _with_schedule(self, options: Options, settings: Settings, watched: list[Watched]) -> Options:
         """With the seed, and how the steps are spent."""
         steps, options = self.call.steps, options.unless_given(seed=secrets.randbelow(2**31))
+        flattened = sum(item.treatment == "flatten" for item in watched)
         if options.pulls:
+            chains = min(options.pulls, defaults.CHAINS_AT_EACH_END)
+            each_way = steps * options.pulls // chains // 2  # a chain sweeps in both directions
+            sweeps, sweep_steps = defaults.sweeps(each_way, flattened, 2 * chains)
             options = options.unless_given(equilibration_steps=defaults.equilibration_steps(steps))
-            return options.but(walkers=1, allocation="even", trajectory_interval=0, flatten="none")
+            return options.but(
+                walkers=1, allocation="even", trajectory_interval=0, sweeps=sweeps, sweep_steps=sweep_steps
+            )
         worth_it = steps >= defaults.STEPS_WORTH_A_PILOT and not is_small_molecule(self.model)
         pilot = (
             worth_it if options.allocation == "auto" else options.allocation == "pilot"
@@ -233,7 +240,7 @@ class Request:
             raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")
         first = defaults.first_round(steps, settings, options.walkers) if options.target_error else 0
         usual = min(steps, 4 * first) or steps
-        each, flattened = usual // options.walkers, sum(item.treatment == "flatten" for item in watched)
+        each = usual // options.walkers
         sweeps, sweep_steps = defaults.sweeps(each, flattened, math.prod(map(len, self.axes)))
         interval = max(usual // defaults.FRAMES, settings.steps_per_proposal)
         options = options.unless_given(

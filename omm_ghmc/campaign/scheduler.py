@@ -18,7 +18,7 @@ from .runs.manifest import Manifest
 from .runs.windows import Progress
 from .starts import Starts
 from .windows.allocation import pilot_noise, shares
-from .windows.flattening import learn_biases
+from .windows.flattening import learn_biases, learn_pull_biases
 from .windows.plan import Plan, Task, Window
 from .windows.tasks import advance
 
@@ -124,12 +124,25 @@ class Campaign:
             for window in map(self._window, numbers):
                 window = replace(window, share=window.share or steps[window.number])
                 if options.sweeps and window.flattening is None:
-                    learnt = learn_biases(window, surveys, manifest.labels, manifest.watched, manifest.settings.kt)
-                    window = replace(window, flattening=learnt)
+                    window = replace(window, flattening=self._flattening(window, surveys))
                 if manifest.path and not manifest.settings.timestep:
                     agreed = next((other.timestep for other in known if other.timestep), min(timesteps))
                     window = replace(window, timestep=agreed)
                 manifest.windows[window.number] = window
+
+    def _flattening(self, window: Window, surveys: list[tuple[Window, dict[str, Any]]]) -> dict[str, Any]:
+        manifest = self.manifest
+        arguments = window, surveys, manifest.labels, manifest.watched, manifest.settings.kt
+        if not manifest.path:
+            return learn_biases(*arguments)
+        agreed = next((other.flattening for other in manifest.windows if other.flattening is not None), None)
+        return learn_pull_biases(*arguments, agreed)
+
+    def _task_seconds(self) -> float:
+        """A task of slow growth stays short however long the run is, so that a finished pull is saved at once."""
+        if self.manifest.path:
+            return _SHORTEST_TASK
+        return min(_LONGEST_TASK, max(_SHORTEST_TASK, (time.monotonic() - self._began) / 20))
 
     def _drive(self, executor: Executor, capacity: int, numbers: list[int], producing: bool) -> None:
         """Windows take turns, so a partial run covers the whole grid."""
@@ -162,14 +175,13 @@ class Campaign:
                 return {}
             if sum(walker.steps >= goal for walker in progress.walkers) == self.manifest.options.walkers:
                 return {}
-            seconds = min(_LONGEST_TASK, max(_SHORTEST_TASK, (time.monotonic() - self._began) / 20))
             walkers = self.manifest.options.walkers
             starts = (
                 self._starts.nearest(window.targets, walkers)
                 if self._starts and len(progress.walkers) < walkers
                 else ()
             )
-            task = Task(window, progress.walkers, progress.salvaged, goal, seconds, starts)
+            task = Task(window, progress.walkers, progress.salvaged, goal, self._task_seconds(), starts)
             try:
                 future = executor.submit(advance, self._shared, task)
             except Exception as error:  # the executor is broken or shut down

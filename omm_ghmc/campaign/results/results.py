@@ -1,6 +1,7 @@
 """What a run directory holds so far, finished or not."""
 
 import os
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +15,14 @@ from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.assembly import assemble
 from omm_ghmc.estimators.profiles.binding import Setting, binding_free_energy
 from omm_ghmc.estimators.profiles.profile import Profile
-from omm_ghmc.estimators.profiles.work import profile_from_work
+from omm_ghmc.estimators.profiles.pulls import Pulls
+from omm_ghmc.estimators.profiles.work import equilibrium_states, profile_from_work
 from omm_ghmc.sampling.observer import OBSERVATION, WEIGHT
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
-from .torsions import Torsions
+from .torsions import Torsions, Traces, traces_of_pulls
 
 _MANY_WINDOWS = 1000  # beyond this, the earlier profiles would take longer than they are worth
 _LIMITS = {
@@ -55,7 +57,7 @@ class Results:
         self._losses += progress.losses
 
     def _first_warnings(self) -> list[str]:
-        manifest, notes = self.manifest, self.manifest.notes + self._losses
+        manifest, notes = self.manifest, self.manifest.notes + self._losses + self._what_older_pulls_lack()
         goals = (manifest.goal(window) * manifest.options.walkers for window in manifest.windows)
         behind = [
             manifest.show(w) for w, done, goal in zip(manifest.windows, self.steps, goals, strict=True) if done < goal
@@ -70,6 +72,27 @@ class Results:
             notes.append("The run is incomplete: it has not reached its target error. Run the same command to resume.")
         return notes
 
+    def _what_older_pulls_lack(self) -> list[str]:
+        manifest = self.manifest
+        if not manifest.path or manifest.options.traces_pulls:
+            return []
+        lacks = []
+        if unseen := [item.name for item in manifest.watched if not item.treatment]:
+            lacks.append(f"neither cross nor record {'; '.join(unseen)}, so a hidden barrier there would go unnoticed")
+        if manifest.options.sampling_masses is not None:
+            lacks.append(
+                "give the mean force and the Fixman term of the sampling masses, though the free energy is right"
+            )
+        if manifest.bound and manifest.extras.get("restraints"):
+            lacks.append("do not record the restraints, so one that cuts into the bound state would go unnoticed")
+        return [
+            f"The pulls of this run, which an earlier release began, {lack}. Run it in a new folder." for lack in lacks
+        ]
+
+    def _pulls(self, fraction: float) -> list[Pulls]:
+        values, kt = len(self.manifest.path), self.manifest.settings.kt
+        return [Pulls.from_rows(rows[: round(fraction * len(rows))], values, kt) for (rows,) in self._samples]
+
     def _series(self, fraction: float) -> list[list[Series]]:
         return [
             [
@@ -83,13 +106,12 @@ class Results:
         """From the first part of every walker's samples."""
         manifest, temperature = self.manifest, self.manifest.settings.temperature
         if manifest.path:
-            closed = manifest.windows[0].sides[0] is None
-            axis = Axis(manifest.labels[0], np.array(manifest.path[: -1 if closed else None]), closed)
-            rows = [rows[: round(fraction * len(rows))] for (rows,) in self._samples]
             counts = [
                 Statistics._from_outcomes(chain.get("counts", ()), chain.get("moves")) for (chain,) in self._chains
             ]
-            return profile_from_work(axis, rows, temperature, self._first_warnings(), counts)
+            return profile_from_work(
+                manifest.path_axis, self._pulls(fraction), temperature, self._first_warnings(), counts
+            )
         windows = list(zip((window.targets for window in manifest.windows), self._series(fraction), strict=True))
         circles = [side is None for side in manifest.windows[0].sides] if manifest.options.target_error else None
         return assemble(manifest.labels, windows, temperature, self._first_warnings(), circles)
@@ -111,8 +133,21 @@ class Results:
 
     @cached_property
     def torsions(self) -> Torsions:
-        followed = self._series(1.0) if self.manifest.watched and not self.manifest.path else []
-        return Torsions(self.manifest, self.bare, self.places, self._samples, followed, self._surveys)
+        return Torsions(self.manifest, self.bare, self._traces() if self.manifest.watched else {}, self._surveys)
+
+    def _traces(self) -> dict[int, Traces]:
+        manifest = self.manifest
+        if manifest.path:
+            if not manifest.options.traces_pulls:
+                return {}
+            return traces_of_pulls(manifest.path_axis, self._pulls(1.0), manifest.settings.kt)
+        series = self._series(1.0)
+        return {
+            place: Traces(
+                [rows[:, manifest.first_watched :] for rows in self._samples[number]], series[number], [number]
+            )
+            for number, place in self.places.items()
+        }
 
     @cached_property
     def profile(self) -> Profile:
@@ -137,13 +172,24 @@ class Results:
     def _restraint_energies(self) -> Array:
         """Their mean, by window of the profile. Only a tube's is ever needed, so periods do not matter."""
         restraints, energies = self.manifest.extras.get("restraints", ()), np.zeros(self.bare.free_energy.size)
-        for number, place in self.places.items() if restraints else ():
-            rows = np.vstack(self._samples[number])
+        if not restraints:
+            return energies
+        for place, rows, weights in self._states():
             for restraint, values in zip(restraints, rows[:, -len(restraints) :].T, strict=True):
                 squares = (values - np.clip(values, *restraint["interval"])) ** 2
-                weights = rows[:, OBSERVATION + WEIGHT]
                 energies[place] += restraint["stiffness"] / 2 * (weights @ squares) / max(weights.sum(), 1e-300)
         return energies
+
+    def _states(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each place in the profile with its samples and their weights. The restrained coordinates come last."""
+        for number, place in self.places.items():
+            rows = np.vstack(self._samples[number])
+            yield place, rows, rows[:, OBSERVATION + WEIGHT]
+        if self.manifest.path and self.manifest.options.traces_pulls:
+            axis = self.manifest.path_axis
+            traced, weights = equilibrium_states(axis, self._pulls(1.0))
+            for place in range(len(axis)):
+                yield place, traced[:, place], weights[:, place]
 
     def binding(self) -> tuple[float, float, list[str]] | None:
         """If the run names its bound range: the value, its error and any doubts. NaN, and why, if refused."""

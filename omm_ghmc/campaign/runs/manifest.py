@@ -5,8 +5,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from omm_ghmc.campaign.windows.options import Options
 from omm_ghmc.campaign.windows.plan import Window
+from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.culprits import Watched
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.sampling.observer import FORCES, OBSERVATION
@@ -14,7 +17,7 @@ from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.support.files.storage import check_version
 from omm_ghmc.support.options.declaration import Declared
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass
@@ -62,7 +65,16 @@ class Manifest:
     @property
     def sample_width(self) -> int:
         traced = len(self.watched) + len(self.extras.get("restraints", ()))
-        return 2 + 2 * len(self.path) if self.path else self.first_watched + traced
+        if not self.path:
+            return self.first_watched + traced
+        per_value = 3 + traced if self.options.traces_pulls else 2
+        return 2 + per_value * len(self.path)
+
+    @property
+    def path_axis(self) -> Axis:
+        """The values of slow growth. Round a circle, `path` repeats the first."""
+        closed = self.windows[0].sides[0] is None
+        return Axis(self.labels[0], np.array(self.path[:-1] if closed else self.path), closed)
 
     def goal(self, window: Window) -> int:
         """The production steps of each of a window's walkers."""

@@ -64,6 +64,25 @@ def learn_biases(
     }
 
 
+def learn_pull_biases(
+    window: Window,
+    surveys: Sequence[tuple[Window, dict[str, Any]]],
+    labels: list[Label],
+    watched: Sequence[Watched],
+    kt: float,
+    agreed: dict[str, Any] | None,
+) -> dict[str, Any]:
+    """Return the same for a chain of slow growth, with the density that the sweeps at its own end expect.
+
+    All pulls must run under one bias. It is the `agreed` one that another chain has, or else is learnt from both ends.
+    """
+    if agreed is None:
+        agreed = learn_biases(window, [(window, survey) for _, survey in surveys], labels, watched, kt)
+    at_this_end = [(window, survey) for other, survey in surveys if other.number % 2 == window.number % 2]
+    own = learn_biases(window, at_this_end, labels, watched, kt)
+    return {key: learnt | {"density": own.get(key, learnt)["density"]} for key, learnt in agreed.items()}
+
+
 def _free_energy(sweeps: list[Sweep], period: float | None, kt: float) -> tuple[float, float, Array]:
     """A grid's start and spacing, and heights in kT. The two directions count equally, so that their drag cancels."""
     low, high = min(p[:, 0].min() for *_, p in sweeps), max(p[:, 0].max() for *_, p in sweeps)

@@ -81,6 +81,11 @@ class Options(Choices):
     )
 
     @property
+    def traces_pulls(self) -> bool:
+        """Whether pulls record the weight u and the watched and restrained coordinates, as older runs' do not."""
+        return self.conventions >= 3
+
+    @property
     def preparation_steps(self) -> int:
         """About how many steps a walker takes before production, steering included."""
         return self.equilibration_steps * 3 // 2 + self.pilot_steps + self.sweeps * self.sweep_steps

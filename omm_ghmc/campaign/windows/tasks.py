@@ -24,7 +24,7 @@ def advance(plan: Plan, task: Task) -> tuple[list[Walker], list[Harvest]]:
     while len(walkers) < plan.options.walkers:
         index = len(walkers)
         walkers.append(runner.start(window, index, task.salvaged[index], task.starts[index] if task.starts else None))
-        if time.monotonic() > deadline:
+        if plan.path or time.monotonic() > deadline:  # a pull cannot be cut short, so the chain is saved first
             return walkers, harvests
     behind = [i for i, walker in enumerate(walkers) if walker.steps < goal]
     for turn, i in enumerate(behind):

@@ -14,6 +14,7 @@ from omm_ghmc.engines.driver.equilibration import equilibrate
 from omm_ghmc.engines.driver.sweeps import sweep
 from omm_ghmc.engines.integrator.device import DeviceSampler
 from omm_ghmc.estimators.core.estimates import Series, estimate
+from omm_ghmc.estimators.profiles.culprits import Watched
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.model import Model
@@ -66,18 +67,20 @@ class Runner:
         self.load_start()
 
     def _find_rotors(self) -> dict[int, Rotor]:
-        """By watched coordinate. Without solvent, those that do not jump are scanned too, to see their basins."""
+        """By watched coordinate. Some that do not jump are only scanned, to see their basins."""
         model, rotors = self._model, {}
         wanted = [
-            (k, item)
-            for k, item in enumerate(self.plan.watched)
-            if item.treatment == "jumps" or (item.atoms and not model.is_condensed and not self.plan.path)
+            (k, item) for k, item in enumerate(self.plan.watched) if item.treatment == "jumps" or self._is_scanned(item)
         ]
         torsions = wanted and Torsions(model, CoordinateSet(self.plan.held, model.particles), self.plan.settings.kt)
         for k, item in wanted:
             if torsions and (rotor := torsions.rotor(item.atoms, np.inf)[0]):
                 rotors[k] = replace(rotor, jumps=item.treatment == "jumps")
         return rotors
+
+    def _is_scanned(self, item: Watched) -> bool:
+        """Solvent would be in the way of a rigid turn."""
+        return bool(item.atoms) and not self._model.is_condensed
 
     def _context(self, system: openmm.System, integrator: openmm.Integrator) -> openmm.Context:
         context = make_context(system, integrator, self.plan.options.platform, worker_properties(self.plan))
@@ -114,12 +117,16 @@ class Runner:
         route = self.route(window, index, straight=start is not None or bool(plan.path))
         # All pulls of slow growth must run the very same moves, so there none may adapt.
         equilibrate(driver, plan.options.equilibration_steps, plan.settings.timestep is None, route, not plan.path)
-        survey = {"sweeps": self._sweeps(window, index)}
+        survey = self._survey(window, index)
         with sampler.off_the_record():
             pilot = estimate([Series.from_samples(sampler.sample(plan.options.pilot_steps))], plan.settings.kt)
         parts = () if pilot is None else (pilot.means, np.sqrt(pilot.covariance.diagonal()))
         summary = [part[: len(window.targets)].tolist() for part in parts]
-        return Walker(sampler.snapshot(), done, summary, survey | self._scans())
+        return Walker(sampler.snapshot(), done, summary, survey)
+
+    def _survey(self, window: Window, index: int) -> dict[str, Any]:
+        """Return what an equilibrated walker can learn of the watched coordinates."""
+        return {"sweeps": self._sweeps(window, index)} | self._scans()
 
     def _scans(self) -> dict[str, Any]:
         """By watched coordinate: what rigid turns showed, and which of them go on as jumps."""
@@ -134,7 +141,8 @@ class Runner:
         jumps: Any = self.driver.sampler.schedule.moves.get("jumps")
         quick = [k for k, slow in zip(self._rotors, jumps.slow(), strict=True) if not slow] if jumps else []
         turns = count if plan.alone else plan.options.sweeps
-        for place in ((window.number * turns + turn) % count for turn in range(turns)):
+        rank = window.number // 2 if plan.path else window.number  # each end of a path sweeps all of them
+        for place in ((rank * turns + turn) % count for turn in range(turns)):
             k = self._flattened[place]
             if k not in quick or plan.watched[k].listed >= 0:
                 for direction in (1, -1) if plan.options.walkers == 1 else (1 - 2 * (index % 2),):
@@ -151,6 +159,17 @@ class Runner:
                 terms.active = 1
         return bool(terms.active)
 
+    def _resume(self, window: Window, walker: Walker) -> None:
+        """Load a walker under its window's bias. The first time, it gets a while to spread over what that opens."""
+        sampler = self.driver.sampler
+        self.driver.restore(walker.snapshot)
+        sampler.chain.timestep = window.timestep or sampler.chain.timestep
+        biased = self._apply_bias(window)
+        sampler.evaluate()
+        if biased and not walker.survey.get("settled"):
+            with sampler.off_the_record():
+                sampler.advance(self.plan.options.equilibration_steps // 2)
+
     def on_device(self, seed: int) -> DeviceSampler:
         """The seed counts only the first time."""
         self._on_device = self._on_device or DeviceSampler(self.driver, seed, self._context)
@@ -161,12 +180,7 @@ class Runner:
     ) -> Walker:
         driver, sampler, interval = self.driver, self.driver.sampler, self.plan.options.trajectory_interval
         deadline, done = time.monotonic() + seconds, walker.steps
-        driver.restore(walker.snapshot)
-        biased = self._apply_bias(window)
-        sampler.evaluate()
-        if biased and not walker.survey.get("settled"):
-            with sampler.off_the_record():
-                sampler.advance(self.plan.options.equilibration_steps // 2)
+        self._resume(window, walker)
         sample = sampler.sample
         if self.plan.options.engine == "integrator":
             seed = int(self._seed(window, index, done).generate_state(1)[0]) % (2**31 - 1) + 1

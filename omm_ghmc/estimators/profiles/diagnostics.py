@@ -33,12 +33,29 @@ _HIDDEN = (
 )
 
 
-def _beyond_chance(differences: Array, errors: Array, tests: int) -> Any:
-    return np.abs(differences) > -stdtrit(_ERROR_FREEDOM, _FALSE_ALARMS / (2 * max(tests, 1))) * errors
+def beyond_chance(differences: Array, errors: Array, tests: int, freedom: int = _ERROR_FREEDOM) -> Any:
+    """Return which differences are significant. `freedom` is the degrees of freedom of their errors."""
+    return np.abs(differences) > -stdtrit(min(freedom, _ERROR_FREEDOM), _FALSE_ALARMS / (2 * max(tests, 1))) * errors
 
 
 class Diagnostics:
-    """Collects the warnings of one profile. Windows are numbered as in the flattened grid."""
+    """Collects the warnings of one profile. Windows are numbered as in the flattened grid.
+
+    The class attributes are what slow growth puts differently. In a message, WINDOWS stands for those flagged.
+    """
+
+    fewest_samples = _FEW_SAMPLES
+    disagreement = (
+        "Walkers disagree on the mean force at WINDOWS. The error bars are widened, but may still be too small. "
+        + _HIDDEN
+    )
+    drift = (
+        "The mean force drifts between the first and second half of the run at WINDOWS. Raise steps, or start a "
+        "new run with more equilibration_steps."
+    )
+    more_samples = "steps"  # the keyword that gives them
+    points = "windows"  # of the grid
+    on_a_coarse_grid = ""
 
     def __init__(self, axes: list[Axis], estimates: dict[int, Estimate], kt: float) -> None:
         self.axes, self.estimates, self.kt = axes, estimates, kt
@@ -61,57 +78,77 @@ class Diagnostics:
             self.warnings.append(message.replace("WINDOWS", self.names(flagged)))
         return flagged
 
-    def _significant(self, window: int, contrast: Contrast) -> Any:
+    def _significant(self, window: int, contrast: Contrast, parts: int) -> Any:
+        """`parts` is how many stretches of each walker the contrast compares."""
         matters = np.abs(contrast.difference) * self.widths(window) > _MATTERS * self.kt
-        return matters & _beyond_chance(contrast.difference, contrast.error, len(self.estimates) * len(self.axes))
+        return matters & self._is_real(window, contrast, parts)
+
+    def _is_real(self, window: int, contrast: Contrast, parts: int) -> Any:
+        return beyond_chance(contrast.difference, contrast.error, len(self.estimates) * len(self.axes))
+
+    def _is_correlated(self, window: int) -> bool:
+        return self.estimates[window].independent_blocks < _FEW_BLOCKS
 
     def check_windows(self) -> None:
-        disagreeing = self._flag(
-            lambda window, estimate: self._significant(window, estimate.walker_gap),
-            "Walkers disagree on the mean force at WINDOWS. The error bars are widened, but may still be too small. "
-            + _HIDDEN,
-        )
-        self._flag(
-            lambda window, estimate: self._significant(window, estimate.drift),
-            "The mean force drifts between the first and second half of the run at WINDOWS. Raise steps, or start a "
-            "new run with more equilibration_steps.",
-        )
+        self.check_walkers()
+        self.check_weights({window: (e.effective_share, e.samples) for window, e in self.estimates.items()})
+        self.check_moves({window: estimate.statistics for window, estimate in self.estimates.items()})
+
+    def check_walkers(self) -> list[int]:
+        """Look for disagreement, drift and too few samples. Returns the windows whose walkers disagree."""
+        disagreeing = self._flag(lambda window, e: self._significant(window, e.walker_gap, 1), self.disagreement)
+        self._flag(lambda window, e: self._significant(window, e.drift, 2), self.drift)
 
         def too_few(window: int, estimate: Estimate) -> Any:
             noisy = np.sqrt(estimate.covariance.diagonal()[:-1]) * self.widths(window) > 2 * _MATTERS * self.kt
-            slow = noisy & (estimate.independent_blocks < _FEW_BLOCKS) & (window not in disagreeing)
-            return slow | (estimate.samples < _FEW_SAMPLES)
+            slow = noisy & self._is_correlated(window) & (window not in disagreeing)
+            return slow | (estimate.samples < self.fewest_samples)
 
-        self._flag(too_few, "Too few independent samples for a reliable error bar at WINDOWS. Raise steps.")
         self._flag(
-            lambda _, e: e.effective_share < _LOW_SHARE or e.effective_share * e.samples < _FEW_SAMPLES <= e.samples,
-            "The weights leave too small an effective sample size at WINDOWS. List fewer coordinates under flatten, "
-            "use sampling_masses closer to the real ones, or raise steps.",
+            too_few, f"Too few independent samples for a reliable error bar at WINDOWS. Raise {self.more_samples}."
         )
-        moves = sum((estimate.statistics for estimate in self.estimates.values()), Statistics())
-        self.warnings += filter(None, [crowding(moves.volume_moves, moves.volume_out_of_bounds)])
-        stuck = [e.statistics for e in self.estimates.values() if e.statistics.acceptance < _LOW_ACCEPTANCE]
-        total = sum(stuck, Statistics())
-        self._flag(
-            lambda _, estimate: estimate.statistics.acceptance < _LOW_ACCEPTANCE,
-            f"Low acceptance ({total.acceptance:.0%}) at WINDOWS: {total._main_cause()}",
-        )
+        return disagreeing
 
-    def check_closure(self, closures: Array, errors: Array, lines: list[tuple[int, int]]) -> None:
-        bad = _beyond_chance(closures, errors, len(lines)) & (np.abs(closures) > _MATTERS * self.kt)
-        if bad.any():
-            worst = int(np.argmax(np.abs(closures) * bad))
-            axis, first = lines[worst]
-            noisiest = sorted(self.estimates, key=lambda window: -self.estimates[window].covariance[axis, axis])[:3]
-            where = f" through {self.names([first])}" if len(self.axes) > 1 else ""
+    def check_weights(self, windows: dict[int, tuple[float, int]]) -> None:
+        """Each window has the share of its samples that their weights leave, and their number."""
+        flagged = [
+            window
+            for window, (share, samples) in windows.items()
+            if share < _LOW_SHARE or share * samples < self.fewest_samples <= samples
+        ]
+        if flagged:
             self.warnings.append(
-                f"The profile does not close: round the circle of {self.axes[axis].label.name}{where}, the mean force "
-                f"integrates to {closures[worst]:.2f} ± {errors[worst]:.2f} kJ/mol instead of 0. The noisiest windows "
-                f"are {self.names(noisiest)}. {_HIDDEN} If the grid is coarse, add windows first."
+                f"The weights leave too small an effective sample size at {self.names(flagged)}. List fewer "
+                f"coordinates under flatten, use sampling_masses closer to the real ones, or raise {self.more_samples}."
             )
 
+    def check_moves(self, windows: dict[int, Statistics]) -> None:
+        moves = sum(windows.values(), Statistics())
+        self.warnings += filter(None, [crowding(moves.volume_moves, moves.volume_out_of_bounds)])
+        stuck = {window: counts for window, counts in windows.items() if counts.acceptance < _LOW_ACCEPTANCE}
+        if stuck:
+            total = sum(stuck.values(), Statistics())
+            self.warnings.append(
+                f"Low acceptance ({total.acceptance:.0%}) at {self.names(stuck)}: {total._main_cause()}"
+            )
+
+    def check_closure(self, closures: Array, errors: Array, lines: list[tuple[int, int]]) -> None:
+        bad = beyond_chance(closures, errors, len(lines)) & (np.abs(closures) > _MATTERS * self.kt)
+        if bad.any():
+            worst = int(np.argmax(np.abs(closures) * bad))
+            self.warnings.append(self._not_closed(f"{closures[worst]:.2f} ± {errors[worst]:.2f}", *lines[worst]))
+
+    def _not_closed(self, gap: str, axis: int, first: int) -> str:
+        noisiest = sorted(self.estimates, key=lambda window: -self.estimates[window].covariance[axis, axis])[:3]
+        where = f" through {self.names([first])}" if len(self.axes) > 1 else ""
+        return (
+            f"The profile does not close: round the circle of {self.axes[axis].label.name}{where}, the mean force "
+            f"integrates to {gap} kJ/mol instead of 0. The noisiest windows are {self.names(noisiest)}. {_HIDDEN} If "
+            "the grid is coarse, add windows first."
+        )
+
     def check_curl(self, curls: Array, errors: Array, corners: list[int]) -> None:
-        bad = _beyond_chance(curls, errors, len(corners)) & (np.abs(curls) > 2 * _COARSE * self.kt)
+        bad = beyond_chance(curls, errors, len(corners)) & (np.abs(curls) > 2 * _COARSE * self.kt)
         if bad.any():
             worst_first = [corners[i] for i in np.argsort(-np.abs(curls)) if bad[i]]
             self.warnings.append(
@@ -122,21 +159,22 @@ class Diagnostics:
 
     def check_grid(self, gaps: Array, errors: Array, starts: list[int]) -> None:
         """`gaps` are the differences between two quadrature rules along each edge."""
-        bad = _beyond_chance(gaps, errors, len(gaps)) & (np.abs(gaps) > _COARSE * self.kt)
+        bad = beyond_chance(gaps, errors, len(gaps)) & (np.abs(gaps) > _COARSE * self.kt)
         if bad.any():
             self.warnings.append(
                 f"The grid is too coarse for the mean force after {self.names(sorted(set(np.array(starts)[bad])))}: "
                 f"two quadrature rules differ by {np.abs(gaps[bad]).max():.2f} kJ/mol over one interval. "
-                "Add windows there."
+                f"Add {self.points} there.{self.on_a_coarse_grid}"
             )
         for axis in self.axes:
             if axis.closed and len(axis) < _FEW_ROUND_A_CIRCLE:
                 self.warnings.append(
-                    f"The grid is too coarse: {len(axis)} windows round the circle of {axis.label.name} can miss a "
-                    "threefold torsion entirely. Use 12 or more."
+                    f"The grid is too coarse: {len(axis)} {self.points} round the circle of {axis.label.name} can "
+                    f"miss a threefold torsion entirely. Use 12 or more.{self.on_a_coarse_grid}"
                 )
             elif not axis.closed and 1 < len(axis) < FEWEST_ALONG_A_LINE:
                 self.warnings.append(
-                    f"The grid may be too coarse: {len(axis)} windows along {axis.label.name} cannot show how the mean "
-                    f"force bends between them, and the error bars leave that out. Use {FEWEST_ALONG_A_LINE} or more."
+                    f"The grid may be too coarse: {len(axis)} {self.points} along {axis.label.name} cannot show how "
+                    "the mean force bends between them, and the error bars leave that out. "
+                    f"Use {FEWEST_ALONG_A_LINE} or more.{self.on_a_coarse_grid}"
                 )
