@@ -88,4 +88,5 @@ class Options(Choices):
     @property
     def preparation_steps(self) -> int:
         """About how many steps a walker takes before production, steering included."""
-        return self.equilibration_steps * 3 // 2 + self.pilot_steps + self.sweeps * self.sweep_steps
+        directions = 2 if self.walkers == 1 else 1
+        return self.equilibration_steps * 3 // 2 + self.pilot_steps + directions * self.sweeps * self.sweep_steps
