@@ -42,7 +42,7 @@ from .runs.manifest import Manifest
 from .starts import Start, Starts, read_starts
 from .windows.options import Options
 from .windows.plan import Extras, Inputs, Plan, Window
-from .windows.watching import watch_list
+from .windows.watching import overlooked, watch_list
 
 
 def read_inputs(model: Model, topology: Any, positions: Any) -> Inputs:
@@ -260,6 +260,8 @@ class Request:
     ) -> Manifest:
         plain = (self.stored.settings if self.stored else settings).cutoff_energy == "plain"
         notes = cutoff_notes(self.driver, self.axes) if plain else lasting_jumps(self.model.system)
+        if self.stored and self.stored.options.conventions == 2:  # the first release watched none
+            notes = notes + overlooked(self.stored.watched, watched)
         return Manifest(
             steps=self.call.steps,
             settings=settings,

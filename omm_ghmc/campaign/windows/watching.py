@@ -39,3 +39,16 @@ def watch_list(driver: Driver, jumps: str | list[list[int]], flatten: str | Sequ
     taken = {frozenset(item.atoms[1:3]) for item in watched}
     near = torsions.near(driver.sampler.positions)
     return watched + [torsion(atoms, "auto") for atoms in near if frozenset(atoms[1:3]) not in taken]
+
+
+def overlooked(stored: Sequence[Watched], wanted: Sequence[Watched]) -> list[str]:
+    """Return a warning if a stored run does not watch torsions that a new one would."""
+    bonds = {frozenset(item.atoms[1:3]) for item in stored}
+    missing = [item for item in wanted if item.atoms and frozenset(item.atoms[1:3]) not in bonds]
+    if not missing:
+        return []
+    return [
+        "An earlier release chose the torsions that this run watches, and it keeps them. They leave out "
+        f"{len(missing)} of the nearest to the coordinate, such as {missing[0].name}, so a hidden barrier there would "
+        "go unnoticed. Run it in a new folder."
+    ]
