@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from models import integrate, particles, springs
 from openmm import app
 
@@ -23,6 +24,7 @@ def test_an_older_run_keeps_its_list_and_warns_that_the_ligand_is_not_on_it(tmp_
     stored["watched"][0]["atoms"] = [0, 1, 2, 3]
     stored["options"]["conventions"] = 2
     (tmp_path / "run.json").write_text(json.dumps(stored))
-    profile = integrate(*arguments, steps=400, **keywords)
+    with pytest.warns(UserWarning, match="An earlier release chose the torsions"):
+        profile = integrate(*arguments, steps=400, **keywords)
     assert RunDirectory(tmp_path).read_manifest().watched[0].atoms == [0, 1, 2, 3]
     assert "such as the torsion of atoms 14, 15, 16, 17" in profile.warnings[0]
