@@ -8,7 +8,7 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.jit.compiled import call_python, entry, kernel
 from omm_ghmc.support.jit.records import Floats, Floats2D, Indices, Indices2D, record
 from omm_ghmc.support.jit.vectors import add_to_row, copy_rows, row, set_row
-from omm_ghmc.support.units import Array, wrap
+from omm_ghmc.support.units import Array
 
 from .base import Coordinate, Particles
 from .centres import END, FILLED, FIRST, REGISTER, PointList, Points, place_points
@@ -16,7 +16,6 @@ from .geometric import Expression
 from .operations import Operation, binary, geometric, unary
 
 _MOST_ARGUMENTS = 12
-_PROBE = 1e-6  # nm
 
 
 @record
@@ -167,23 +166,6 @@ class CoordinateSet:
                 "choose a more compact group: look for a stray molecule in it, such as an ion, and for files that "
                 "list the atoms in different orders."
             )
-
-    def check_gradients(self, positions: Array) -> None:
-        """A gradient that does not belong to its value would bias the sampling, so test those from outside."""
-        gradients = self.values_and_gradients(positions)[1]
-        for k in np.flatnonzero(self.table.result_registers < 0):
-            coordinate, size = self.coordinates[k], np.linalg.norm(gradients[k])
-            noise = np.random.default_rng(0).standard_normal(gradients[k].shape)
-            direction = np.zeros_like(positions)
-            direction[self.atoms[k]] = gradients[k] / size + 0.5 * noise / np.linalg.norm(noise)
-            rise = self.values(positions + _PROBE * direction)[k] - self.values(positions - _PROBE * direction)[k]
-            measured = wrap(rise, coordinate.period) / (2 * _PROBE)
-            claimed = np.vdot(gradients[k], direction[self.atoms[k]])
-            if not abs(measured - claimed) < 1e-3 * size:
-                raise GHMCError(
-                    f"The gradient of {coordinate!r} does not match its value: it gives a slope of {claimed:.6g} "
-                    f"where finite differences give {measured:.6g}. Check the gradient's formula and sign."
-                )
 
 
 class _Tape:

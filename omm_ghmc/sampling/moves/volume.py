@@ -121,7 +121,7 @@ class VolumeMoves(Move):
         return (
             self._manifold.linearize(chain.metric, new)
             and np.abs(new.residuals - old.residuals).max(initial=0) < 1e-8
-            and np.abs(bodies.images(new.positions)[1] - offsets).max() < 1e-8
+            and np.abs(bodies.images(new.positions) - offsets).max() < 1e-8
         )
 
     def save(self) -> dict[str, Any]:

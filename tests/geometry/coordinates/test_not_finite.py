@@ -5,7 +5,7 @@ import io
 import numpy as np
 import openmm
 import pytest
-from models import chain, external, particles, positions_of, simulate
+from models import chain, external, integrate, particles, positions_of, simulate
 from openmm import app
 
 from omm_ghmc import Dihedral, Distance, ForceCoordinate, FunctionCoordinate, GHMCError, Restraint
@@ -31,6 +31,13 @@ def test_a_restraint_on_the_rmsd_from_the_start_runs(where):
     simulation = simulate(model, restraints=[Restraint(rmsd, 1e5, **where)], timestep=0.0005, steps_per_proposal=5)
     values = simulation.trace(rmsd, 400)
     assert 0 < values.max() < 0.04 and simulation.statistics.acceptance > 0.5
+
+
+def test_a_campaign_with_that_restraint_runs():
+    model = chain()
+    restraint = Restraint(ForceCoordinate(openmm.RMSDForce(model[2])), 1e3, target=0)
+    keywords = {"steps": 200, "equilibration_steps": 30, "timestep": 0.001, "walkers": 1}
+    assert integrate(model, Distance(0, 1), [0.15], restraints=[restraint], **keywords).statistics.acceptance > 0.5
 
 
 def test_a_wrong_gradient_is_found_even_if_it_vanishes_at_the_start():

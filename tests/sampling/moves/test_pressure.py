@@ -89,10 +89,13 @@ def test_a_profile_at_constant_pressure_and_its_frames(tmp_path):
     model[1].addForce(force)
     r = np.linspace(0.3, 0.45, 6)
     profile = integrate(model, R, r, steps=12_000, pressure=10 * unit.bar, friction=10, output=tmp_path)
-    assert_profile(profile, pair_energy(r) - 2 * KT * np.log(r), cap=0.1)
-    frames, weights = load_trajectory(tmp_path, 2)
+    frames = load_trajectory(tmp_path, 2)[0]
     assert compute_coordinate(R, frames) == pytest.approx(r[2], abs=1e-4)
-    assert weights @ frames.unitcell_volumes == pytest.approx(6 * KT / (10 * BAR), rel=0.3)
+    # Five bodies give PV/kT the mean 6 and the variance 6 in every window. A body too many would give 7.
+    windows = [load_trajectory(tmp_path, k)[0] for k in range(len(r))]
+    reduced = np.concatenate([window.unitcell_volumes for window in windows]) * 10 * BAR / KT
+    assert_mean(reduced, 6, cap=0.15)
+    assert_profile(profile, pair_energy(r) - 2 * KT * np.log(r), cap=0.1)
     assert (
         frames.unitcell_volumes.std() > 5 and 0 < profile.statistics.volume_accepted < profile.statistics.volume_moves
     )
