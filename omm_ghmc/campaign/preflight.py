@@ -20,6 +20,7 @@ from omm_ghmc.model.checks import check_targets
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.sites import site_notes
 from omm_ghmc.model.strain import strained_bonds
+from omm_ghmc.model.suspects import ImageCheck, dihedral_notes
 from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.support.contexts.platforms import make_context
 from omm_ghmc.support.units import COULOMB, Array
@@ -48,7 +49,10 @@ def geometry_driver(
 
 def input_notes(driver: Driver) -> list[str]:
     """Return the warnings about the System and the coordinates, for a driver at the start."""
-    return site_notes(driver.model)
+    model = driver.model
+    coordinates = driver.all_coordinates
+    image_notes = ImageCheck(model, coordinates).notes(driver.sampler.positions)
+    return site_notes(model) + dihedral_notes(model, coordinates) + image_notes
 
 
 def strain_notes(driver: Driver) -> list[str]:

@@ -1,6 +1,6 @@
 """A Sampler on the forces of an OpenMM Context, and the traffic of states between the two."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -70,6 +70,13 @@ class Driver:
         self._add_moves()
         self._stored: tuple[Any, Any] = None, None
         self._moved = self._kicked = self._unchecked = True
+        self.on_new_positions: Callable[[Array], None] | None = None  # called by `load`, with molecules made whole
+
+    @property
+    def all_coordinates(self) -> list[Coordinate]:
+        """The held, bounded, restrained and flattened coordinates."""
+        sets = self.coordinates, self.inequalities.coordinates, self.restrained, self.flattened
+        return [coordinate for one in sets for coordinate in one.coordinates]
 
     def _sampler(self, additions: Additions) -> Sampler:
         model, bounds, energy = self.model, additions.bounds, self.energy
@@ -162,6 +169,8 @@ class Driver:
             self.model.molecules.make_whole(sampler.positions, particles.box)
             for coordinates in (self.coordinates, self.restrained, self.flattened):
                 coordinates.check_centres(sampler.positions)
+            if self.on_new_positions:
+                self.on_new_positions(sampler.positions)
         self._stored = positions, velocities
         if None in self.targets:
             values = self.coordinates.values(sampler.positions).tolist()

@@ -1,9 +1,44 @@
-"""Says so when a run accepts almost nothing."""
+"""The warnings of a running engine."""
 
+from collections.abc import Iterable, Sequence
+
+from omm_ghmc.forces.cutoffs import lasting_jumps
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.sites import site_notes
+from omm_ghmc.model.suspects import ImageCheck, dihedral_notes
+from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import warn
+from omm_ghmc.support.units import Array
 
 _ALMOST_NOTHING = 0.02
+
+
+class InputWatch:
+    """Warns about the System, the coordinates and the positions that the user gives. No warning is repeated."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+        self._images: ImageCheck | None = None
+
+    def check_system(self, model: Model, coordinates: Sequence[Coordinate], settings: Settings) -> None:
+        """Look at a System that is new or has changed."""
+        self._images = ImageCheck(model, coordinates)
+        self._warn(site_notes(model) + dihedral_notes(model, coordinates))
+        if settings.cutoff_energy == "shifted":
+            self._warn(lasting_jumps(model.system))
+
+    def check_positions(self, positions: Array) -> None:
+        """Look at new positions, as the engine will use them."""
+        if self._images:
+            self._warn(self._images.notes(positions))
+
+    def _warn(self, messages: Iterable[str]) -> None:
+        for message in messages:
+            if message not in self._warned:
+                self._warned.add(message)
+                warn(message)
 
 
 class AcceptanceWatch:

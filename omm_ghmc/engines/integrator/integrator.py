@@ -1,5 +1,6 @@
 """GHMCIntegrator."""
 
+import copy
 import weakref
 import zlib
 from collections.abc import Callable
@@ -12,8 +13,7 @@ from openmm import app, unit
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.engines.driver.equilibration import equilibrate
 from omm_ghmc.engines.driver.tuning import suited_to_jumps
-from omm_ghmc.engines.driver.watch import AcceptanceWatch
-from omm_ghmc.forces.cutoffs import lasting_jumps
+from omm_ghmc.engines.driver.watch import AcceptanceWatch, InputWatch
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.checks import check_context, check_system, check_targets, with_target
@@ -23,8 +23,9 @@ from omm_ghmc.sampling.settings import Settings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.changes import rebuild_count, update_count
-from omm_ghmc.support.contexts.states import adopt_state, context_of, group_mask, read_state
-from omm_ghmc.support.errors import GHMCError, warn
+from omm_ghmc.support.contexts.reader import phase_point
+from omm_ghmc.support.contexts.states import adopt_state, box_of, context_of, group_mask, read_state
+from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.calls import method_takes
 from omm_ghmc.support.options.declaration import Declared, Option, option
 from omm_ghmc.support.options.parsers import as_given
@@ -62,6 +63,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
     """
 
     _seed: int | None = None
+    _in_a_campaign = False
 
     @method_takes(IntegratorCall)
     def __init__(self, call: IntegratorCall) -> None:
@@ -69,12 +71,14 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         check_system(model)
         settings = suited_to_jumps(model, call.settings_for(len(model.masses)), "verlet")
         self._build(model, settings, call.constraints or Held(), call.inequalities or Bounds(), call.seed)
+        self._inputs.check_system(model, self._parts()[2], settings)
 
     @classmethod
     def _of(cls, model: Model, settings: Settings, held: Held, seed: int) -> Self:
-        """From options that are parsed already."""
+        """From options that are parsed already, for a campaign. That gives the warnings about its inputs itself."""
         made = cls.__new__(cls)
         made._build(model, settings, held, Bounds(), seed)
+        made._in_a_campaign = True
         return made
 
     def _build(self, model: Model, settings: Settings, held: Held, bounds: Bounds, seed: int | None) -> None:
@@ -107,14 +111,14 @@ class GHMCIntegrator(openmm.CustomIntegrator):
             program.declare(f"unset{k}", target is None)
         program.write()
         self._adopt((model, settings, coordinates), helpers)
-        self._warn_of_the_system()
 
     def _adopt(self, origin: tuple[Model, Settings, list[Coordinate]] | None, helpers: Helpers | None = None) -> None:
         self._origin, self._helpers = origin, helpers
         self._context: Callable[[], openmm.Context | None] = lambda: None
         self._rebuilds_seen: int | None = None
         self._updates_seen: int | None = None
-        self._warned: set[str] = set()
+        self._inputs = InputWatch()
+        self._positions_checked = False
         self._driver: Driver | None = None
         self._index = {self.getGlobalVariableName(i): i for i in range(self.getNumGlobalVariables())}
         self._held = range(sum(name.startswith("unset") for name in self._index))
@@ -137,7 +141,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         duplicate = self.restore(openmm.XmlSerializer.clone(self))
         duplicate._origin, duplicate._helpers = self._origin, self._helpers
         duplicate._seed = self._seed
-        duplicate._warned = set(self._warned)
+        duplicate._inputs = copy.copy(self._inputs)
         return duplicate
 
     def __setstate__(self, state: Any) -> None:
@@ -199,18 +203,22 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         self._recover()
         self._set("freedom", _freedom(model, len(coordinates)))
         self._rebuilds_seen = rebuild_count(context)
-        self._warn_of_the_system()
+        if not self._in_a_campaign:
+            self._inputs.check_system(model, coordinates, settings)
+            self._positions_checked = False
 
-    def _warn_of_the_system(self) -> None:
-        model, settings, _ = self._parts()
-        if settings.cutoff_energy == "shifted":
-            self._warn_once(lasting_jumps(model.system))
-
-    def _warn_once(self, messages: list[str]) -> None:
-        for message in messages:
-            if message not in self._warned:
-                self._warned.add(message)
-                warn(message)
+    def _check_positions(self, context: openmm.Context | None) -> None:
+        """Look at the first positions that a System is run from."""
+        if self._positions_checked or context is None or self._origin is None:
+            return
+        self._positions_checked = True
+        model = self._origin[0]
+        if model.periodic:
+            state = context.getState(positions=True, velocities=True, parameters=True)
+            positions = phase_point(state, len(model.masses))[0]
+            model.particles.box[:] = box_of(state.getPeriodicBoxVectors())
+            model.particles.parameters.update(state.getParameters())
+            self._inputs.check_positions(positions)
 
     def _check_wrapping(self, context: openmm.Context | None) -> None:
         if context and self._origin:
@@ -219,6 +227,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
     def step(self, steps: int) -> None:
         """Advance by time steps. A proposal runs whole once enough of them have accrued."""
         context = self._checked_context()
+        self._check_positions(context)
         self._recover()
         if self._get("untuned") > 0:
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
@@ -272,6 +281,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
     def equilibrate(self, simulation: app.Simulation | openmm.Context, steps: int) -> None:
         """Steer onto the targets and thermalise, as GHMCSimulation.equilibrate does, on the Context's own forces."""
         driver = self._driver_for(simulation)
+        self._check_positions(driver.context)
         with driver.preparing():
             equilibrate(driver, units.integer(steps, "steps"), tune=driver.settings.timestep is None)
         self.setStepSize(driver.sampler.chain.timestep)

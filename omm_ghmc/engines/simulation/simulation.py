@@ -13,14 +13,13 @@ from omm_ghmc.engines.driver.driver import Additions, Driver
 from omm_ghmc.engines.driver.equilibration import equilibrate
 from omm_ghmc.engines.driver.minimizer import minimize
 from omm_ghmc.engines.driver.tuning import automatic_settings, suited_to_jumps
-from omm_ghmc.forces.cutoffs import lasting_jumps
+from omm_ghmc.engines.driver.watch import InputWatch
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.checks import check_restraints, check_system, check_targets, with_target
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Bounds, Held
 from omm_ghmc.model.pressure import barostat_is_on, volume_modes
-from omm_ghmc.model.sites import site_notes
 from omm_ghmc.model.torsions import Torsions
 from omm_ghmc.sampling.general.chain import Variant
 from omm_ghmc.sampling.settings import Settings
@@ -29,7 +28,7 @@ from omm_ghmc.support import units
 from omm_ghmc.support.contexts.changes import rebuild_count
 from omm_ghmc.support.contexts.platforms import choose_platform, opening, with_threads
 from omm_ghmc.support.contexts.states import PREFIX, adopt_state, box_of, read_state
-from omm_ghmc.support.errors import GHMCError, warn
+from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.storage import write_atomically
 from omm_ghmc.support.options.calls import method_takes
 from omm_ghmc.support.units import Array
@@ -50,7 +49,7 @@ class GHMCSimulation(app.Simulation):
     def __init__(self, call: SimulationCall) -> None:
         self._call = call
         self._held = call.constraints or Held()
-        self._warned: set[str] = set()
+        self._inputs = InputWatch()
         model = Model(call.topology, call.system)
         settings = automatic_settings(model, call.settings_for(len(model.masses)))
         variant = self._check(model, settings, self._held.targets, {})
@@ -84,6 +83,7 @@ class GHMCSimulation(app.Simulation):
         additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=variant)
         self._latest = Driver(self.context, model, settings, coordinates, targets, additions)
         self._latest.sampler.restart(call.seed)
+        self._latest.on_new_positions = self._inputs.check_positions
         self._model = model
         self._made_for = self._system_version()
         self.integrator.attach(self._current_driver)
@@ -119,16 +119,7 @@ class GHMCSimulation(app.Simulation):
         return self._current_driver()
 
     def _warn_of_the_system(self) -> None:
-        messages = site_notes(self._model)
-        if self._latest.settings.cutoff_energy == "shifted":
-            messages += lasting_jumps(self._model.system)
-        self._warn_once(messages)
-
-    def _warn_once(self, messages: list[str]) -> None:
-        for message in messages:
-            if message not in self._warned:
-                self._warned.add(message)
-                warn(message)
+        self._inputs.check_system(self._model, self._latest.all_coordinates, self._latest.settings)
 
     @property
     def statistics(self) -> Statistics:
