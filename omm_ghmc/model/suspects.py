@@ -8,6 +8,7 @@ import numpy as np
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Dihedral, Expression
 from omm_ghmc.geometry.coordinates.images import Placement, is_unchanged_by
+from omm_ghmc.geometry.manifold.manifold import Integers
 from omm_ghmc.support.units import Array
 
 from .model import Model
@@ -36,15 +37,15 @@ def dihedral_notes(model: Model, coordinates: Sequence[Coordinate]) -> list[str]
     return list(dict.fromkeys(notes))
 
 
-def _are_bonded(bonds: Array, first: int, second: int) -> bool:
+def _are_bonded(bonds: Integers, first: int, second: int) -> bool:
     return bool(((bonds == first).any(axis=1) & (bonds == second).any(axis=1)).any())
 
 
-def _is_torsion(bonds: Array, atoms: list[int]) -> bool:
+def _is_torsion(bonds: Integers, atoms: list[int]) -> bool:
     return all(_are_bonded(bonds, first, second) for first, second in pairwise(atoms))
 
 
-def _is_improper(bonds: Array, atoms: list[int]) -> bool:
+def _is_improper(bonds: Integers, atoms: list[int]) -> bool:
     """Return whether one of the atoms is bonded to the other three."""
     return any(all(_are_bonded(bonds, centre, other) for other in atoms if other != centre) for centre in atoms)
 

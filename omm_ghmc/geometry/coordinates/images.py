@@ -1,6 +1,7 @@
 """The periodic images in which a coordinate sees its molecules. A *fragment* is the part of a point in one molecule."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from omm_ghmc.support.units import Array, wrap
 
@@ -59,7 +60,7 @@ class Placement:
         self._shares = np.add.reduceat(self._weights, self._starts)
         self.as_written = self._points_taken_as_written(positions)
 
-    def molecules_along(self, axis: int) -> Array:
+    def molecules_along(self, axis: int) -> NDArray[np.int64]:
         """Return the molecules whose position along the axis is read."""
         return self.molecules[self.reads[:, axis]]
 
@@ -68,7 +69,7 @@ class Placement:
         moving = np.isin(self._particles.molecules, self.molecules[self.points == point])
         return positions + np.outer(moving, shift)
 
-    def _points_taken_as_written(self, positions: Array) -> Array:
+    def _points_taken_as_written(self, positions: Array) -> NDArray[np.bool_]:
         """Return for each point whether the coordinate changes with its image, as z1 does and a distance does not."""
         shift = _LATTICE_STEPS @ self._particles.box
         count = self.points[-1] + 1

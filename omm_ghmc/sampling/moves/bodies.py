@@ -10,6 +10,7 @@ between the two, its *offset*, is scaled with the box.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from omm_ghmc.geometry.coordinates.base import Particles
 from omm_ghmc.geometry.coordinates.images import Placement, is_unchanged_by
@@ -86,7 +87,7 @@ class Bodies:
         shift = _TRIAL_SHIFT * np.eye(3)[axis]
         return not is_unchanged_by(placement.coordinate, positions, positions + shift)
 
-    def _link(self, placement: Placement, axis: int, members: Array, absolute: bool) -> _Link:
+    def _link(self, placement: Placement, axis: int, members: NDArray[np.bool_], absolute: bool) -> _Link:
         """Return how the coordinate extends a body that has `members` so far. A frozen molecule's offset is zero."""
         read = placement.reads[:, axis]
         known = read & (members | self._frozen)[placement.molecules]

@@ -37,7 +37,8 @@ def _counting_class(kind: type) -> type:
 
 def _counting(context: openmm.Context) -> _Counting:
     if not isinstance(context, _Counting):
-        context.__class__ = _counting_class(type(context))
+        kind: type = type(context)
+        context.__class__ = _counting_class(kind)
         context.getStepCount()  # shows whether this build of OpenMM reads `this` as expected
     return context
 
