@@ -7,7 +7,7 @@ import pytest
 from models import KT, assert_profile, integrate, pair, pair_energy, particles, positions_of, simulate, slab, springs
 from openmm import app
 
-from omm_ghmc import Displacement, Distance, Expression, GHMCError, GHMCIntegrator, compute_coordinate
+from omm_ghmc import Displacement, Distance, Expression, GHMCError, GHMCIntegrator, GHMCWarning, compute_coordinate
 from omm_ghmc.geometry.coordinates.force import ForceEvaluator
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.model import Model
@@ -53,7 +53,8 @@ def test_a_centre_along_an_axis_that_the_group_fills_is_refused(coordinate):
 def test_raw_components_of_a_group_that_lies_together_are_not_wrapped():
     model = slab(3.25, mass=14)
     model[2][SOLUTE, 2] = 8.0
-    assert simulate(model, (Expression("z1-z2", [SOLUTE, SLAB]), None)).coordinate_values() == pytest.approx([4.75])
+    with pytest.warns(GHMCWarning, match="is 4.75 with its molecules as they are written"):
+        assert simulate(model, (Expression("z1-z2", [SOLUTE, SLAB]), None)).coordinate_values() == pytest.approx([4.75])
 
 
 @pytest.mark.parametrize("coordinate", [Displacement(0, 1, "x"), Displacement(0, 1, "Z"), Distance(0, 1, axes="yx")])
