@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import openmm
 from openmm import app, unit
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from omm_ghmc.geometry.coordinates.base import Particles
-from omm_ghmc.geometry.manifold.manifold import Integers, components
+from omm_ghmc.geometry.manifold.manifold import Integers
 from omm_ghmc.support.arrays import as_pairs
 from omm_ghmc.support.contexts.states import PREFIX, box_of
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .bonds import missing_bonds
+from .molecules import Molecules, are_split, image_shifts
 from .topology import number_of, segment_of
 
 _LONGEST_BOND = 0.3  # nm; a longer harmonic term may be a restraint, and cannot be said to break
@@ -25,36 +24,12 @@ _MANY_MOLECULES, _HEAVIER_SOLUTE = 10, 2.0
 _BREAKING_STRAIN = 50  # kT
 
 
-def image_shifts(gaps: Array, box: Array) -> Array:
-    """What takes each gap to its nearest image, by OpenMM's rule."""
-    shifts = np.zeros_like(gaps)
-    for axis in (2, 1, 0):
-        shifts -= np.round((gaps + shifts)[:, axis] / box[axis, axis])[:, None] * box[axis]
-    return shifts
-
-
-class Molecules:
-    """The connected parts of a bond graph, and how to make them whole in a periodic box."""
-
-    def __init__(self, links: Integers, count: int) -> None:
-        self.labels = components(links, count)
-        # One extra node, joined to an atom of each molecule, turns the forest into a tree.
-        roots = np.unique(self.labels, return_index=True)[1]
-        edges = np.vstack([links, np.column_stack([roots, np.full(len(roots), count)])])
-        graph = coo_array((np.ones(len(edges)), edges.T), shape=(count + 1, count + 1)).tocsr()
-        self._parents = breadth_first_order(graph, count, directed=False)[1][:count].astype(np.int64)
-        self._parents[roots] = roots
-
-    def make_whole(self, positions: Array, box: Array) -> None:
-        """Move atoms by box vectors, in place, so that each is next to the atom that it is bonded to."""
-        if not box.any():
-            return
-        shifts = image_shifts(positions - positions[self._parents], box)
-        if shifts.any():
-            ancestors = self._parents
-            while not np.array_equal(ancestors, ancestors[ancestors]):
-                shifts, ancestors = shifts + shifts[ancestors], ancestors[ancestors]
-            positions += shifts
+def _length_parameters(force: openmm.Force) -> list[int]:
+    """Return the places of the parameters that name a length, if this is a force of the user's custom bonds."""
+    if not isinstance(force, openmm.CustomBondForce) or force.getName().startswith(PREFIX):
+        return []
+    names = [force.getPerBondParameterName(k) for k in range(force.getNumPerBondParameters())]
+    return [names.index(name) for name in ("r0", "b0", "length") if name in names]
 
 
 class Model:
@@ -94,8 +69,42 @@ class Model:
         self.periodic = system.usesPeriodicBoundaryConditions()
         box = box_of(system.getDefaultPeriodicBoxVectors()) if self.periodic else np.zeros((3, 3))
         anchors = as_pairs((i, site.getParticle(0)) for i, site in self.sites.items())
-        self.molecules = Molecules(np.vstack([pairs, drawn, self._links(box)[0], anchors]), count)
+        links = np.vstack([pairs, drawn, self._links(box)[0], anchors])
+        self.molecules = Molecules(links, count, self.rigid_links if self.has_periodic_bonds else None)
         self.particles = Particles(self.masses, self.molecules.labels, box, {}, self.sites, partnered)
+
+    @property
+    def has_periodic_bonds(self) -> bool:
+        """Whether the System's bonds act between nearest images, as those of an endless sheet must."""
+        for force in self.system.getForces():
+            is_bonds = isinstance(force, openmm.HarmonicBondForce) or bool(_length_parameters(force))
+            if is_bonds and force.usesPeriodicBoundaryConditions():
+                return True
+        return False
+
+    @property
+    def rigid_links(self) -> Integers:
+        """The constraints, and each virtual site with each of its parents. OpenMM ignores the box in both."""
+        parents = ((i, site.getParticle(k)) for i, site in self.sites.items() for k in range(site.getNumParticles()))
+        return np.vstack([self.bonds, as_pairs(parents)])
+
+    def links_through_box(self, positions: Array, box: Array) -> Integers:
+        """Return the bonds that cannot work as they are, because they join a molecule to its own periodic image.
+
+        A structure whose bonds are far too long, such as one with its atoms in another order, has none.
+        """
+        if not self.periodic:
+            return as_pairs(())
+        bonds, lengths = self._links(box)
+        bonds = np.vstack([self.bonds, bonds])
+        lengths = np.append(self.lengths, lengths)
+        gaps = positions[bonds[:, 0]] - positions[bonds[:, 1]]
+        if (np.linalg.norm(gaps + image_shifts(gaps, box), axis=1) > lengths + _LONGEST_BOND).any():
+            return as_pairs(())
+        whole = positions.copy()
+        self.molecules.make_whole(whole, box)
+        links = self.rigid_links if self.has_periodic_bonds else bonds
+        return links[are_split(links, whole, box)]
 
     def _between_real_atoms(self, pairs: Integers) -> Any:
         """Amber's files bond a water's extra point to its oxygen."""
@@ -109,11 +118,9 @@ class Model:
             if isinstance(force, openmm.HarmonicBondForce):
                 harmonic = map(force.getBondParameters, range(force.getNumBonds()))
                 terms += [(i, j, length._value, k._value) for i, j, length, k in harmonic if k._value > 0]
-            elif isinstance(force, openmm.CustomBondForce) and not force.getName().startswith(PREFIX):
-                names = [force.getPerBondParameterName(k) for k in range(force.getNumPerBondParameters())]
-                for at in [names.index(name) for name in ("r0", "b0", "length") if name in names][:1]:
-                    custom = map(force.getBondParameters, range(force.getNumBonds()))
-                    terms += [(i, j, values[at], 0) for i, j, values in custom]
+            elif places := _length_parameters(force):
+                custom = map(force.getBondParameters, range(force.getNumBonds()))
+                terms += [(i, j, values[places[0]], 0) for i, j, values in custom]
         table = np.reshape(terms, (-1, 4))
         table = table[self._between_real_atoms(table[:, :2])]
         return table[:, :2].astype(np.int64), table[:, 2], table[:, 3]

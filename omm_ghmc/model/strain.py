@@ -11,7 +11,8 @@ from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.geometry.manifold.manifold import Integers
 from omm_ghmc.support.units import Array
 
-from .model import Model, image_shifts
+from .model import Model
+from .molecules import image_shifts
 
 _ROUGH = 0.05  # nm; a roughly built structure is off by less
 
@@ -21,9 +22,17 @@ class Strain:
     atoms: tuple[int, int]
     found: float
     proper: float
+    through_box: bool = False
 
     def describe(self, model: Model) -> str:
         """The end of a sentence about a structure, and the remedy."""
+        if self.through_box:
+            return (
+                f"the bond between {model.name(*self.atoms)} joins a molecule to its own periodic image, but the "
+                "System's bonds or constraints ignore the box. Leave such bonds unconstrained, and call "
+                "setUsesPeriodicBoundaryConditions(True) on each bonded force and "
+                "setExceptionsUsePeriodicBoundaryConditions(True) on the NonbondedForce."
+            )
         return (
             f"the bond between {model.name(*self.atoms)} is {self.found:.3g} nm long, not {self.proper:.3g}. Check "
             "that it lists the atoms in the System's order, or minimise it first."
@@ -42,7 +51,11 @@ def pulled_apart(pairs: Integers, coordinates: Iterable[Coordinate]) -> NDArray[
 def strained_bonds(
     model: Model, positions: Array, box: Array, kt: float, held: Iterable[Coordinate] = ()
 ) -> Iterator[Strain]:
-    """The worst first."""
+    """Yield the bonds that reach through the box though they cannot, and then the strained ones, the worst first."""
+    for i, j in model.links_through_box(positions, box).tolist():
+        gap = positions[[i]] - positions[[j]]
+        nearest = gap + image_shifts(gap, box)
+        yield Strain((i, j), float(np.linalg.norm(gap)), float(np.linalg.norm(nearest)), through_box=True)
     springs, rest, _ = model.springs
     pairs, proper = np.vstack([model.bonds, springs]), np.append(model.lengths, rest)
     slack = np.append(model.lengths / 3, model.breaking_lengths(kt) - rest).clip(_ROUGH)

@@ -15,9 +15,12 @@ from omm_ghmc import GHMCWarning
 from omm_ghmc.jobs.job import load_job
 from scripts.common import OPENMM_DATA
 
-# The force field, and an edit of its topology.
+# The force field with further options of pdb2gmx, and an edit of its topology.
 CASES = {
     "amber99sb-ildn": ("amber99sb-ildn", None),
+    "amber19sb": ("amber19sb", None),
+    "amber99sb-ildn with -vsite hydrogens": ("amber99sb-ildn -vsite hydrogens", None),
+    "charmm27 with -vsite hydrogens": ("charmm27 -vsite hydrogens", None),
     "charmm27": ("charmm27", None),
     "gromos54a7": ("gromos54a7", None),
     "oplsaa": ("oplsaa", None),
@@ -61,10 +64,11 @@ def gmx(folder: Path, command: str, answer: str = "") -> str:
 def energy(system: openmm.System, positions: object) -> float:
     context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatformByName("Reference"))
     context.setPositions(positions)
+    context.computeVirtualSites()
     return context.getState(energy=True).getPotentialEnergy()._value
 
 
-def compare(folder: Path, field: str, edit: tuple[str, str] | None) -> tuple[float, float, float]:
+def compare(folder: Path, field: str, edit: tuple[str, str] | None) -> tuple[float, float, str]:
     lines = (OPENMM_DATA / "test.pdb").read_text().replace("HIE", "HIS").splitlines(keepends=True)
     protein = (line for line in lines if line.startswith("ATOM") and line[17:20].strip().upper() not in ("HOH", "CL"))
     (folder / "villin.pdb").write_text("".join(protein).replace(" OC1", " O  ").replace(" OC2", " OXT"))
@@ -74,14 +78,18 @@ def compare(folder: Path, field: str, edit: tuple[str, str] | None) -> tuple[flo
     (folder / "grompp.mdp").write_text(_NO_CUTOFF)
     gmx(folder, "editconf -box 20 -noc -o boxed.gro")
     gmx(folder, "grompp -c boxed.gro -maxwarn 3")
-    gmx(folder, "mdrun -nt 1")
+    gmx(folder, "mdrun -nt 1 -pin off -rerun boxed.gro -rerunvsite")
     gmx(folder, "energy", "Potential\n")
     shared = Path(re.search(r"Data prefix:\s*(.+)", gmx(folder, "--version"))[1]) / "share/gromacs/top"
     (folder / "job.toml").write_text(_JOB.format(shared.as_posix()))
     job = load_job(folder / "job.toml")
-    plain = app.GromacsTopFile(str(folder / "topol.top"), includeDir=str(shared)).createSystem()
     theirs = float((folder / "energy.xvg").read_text().split()[-1])
-    return theirs, energy(job.system, job.positions) - theirs, energy(plain, job.positions) - theirs
+    try:
+        plain = app.GromacsTopFile(str(folder / "topol.top"), includeDir=str(shared)).createSystem()
+        plain_error = f"{energy(plain, job.positions) - theirs:.3f}"
+    except ValueError:
+        plain_error = "fails"
+    return theirs, energy(job.system, job.positions) - theirs, plain_error
 
 
 def main() -> None:
@@ -91,7 +99,7 @@ def main() -> None:
     print("| Topology | GROMACS (kJ/mol) | A job is off by | A plain script is off by |\n|---|---|---|---|")
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
-            print("| {} | {:.2f} | {:.3f} | {:.3f} |".format(name, *compare(Path(folder), *case)))
+            print("| {} | {:.2f} | {:.3f} | {} |".format(name, *compare(Path(folder), *case)))
 
 
 if __name__ == "__main__":

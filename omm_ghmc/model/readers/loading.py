@@ -19,12 +19,14 @@ from omm_ghmc.support.arrays import as_pairs
 from omm_ghmc.support.contexts.states import box_of
 from omm_ghmc.support.errors import GHMCError, choice, warn
 from omm_ghmc.support.files.text import read_text
+from omm_ghmc.support.units import Array
 
 from .creation import METHODS, PERIODIC_METHODS, create_system
-from .findings import SERIALISED_ROUTE, Findings
-from .gromacs.topfile import TopFile
+from .findings import Findings
+from .gromacs.files import GromacsReader
 from .naming import Names, topology_from
 from .order import misordered
+from .periodic import bond_through_box
 from .settings import SystemSection
 from .structures import (
     Structure,
@@ -72,11 +74,14 @@ def load_system(section: SystemSection, folder: Path, temperature: Any, findings
         loaded = _serialised(section, folder, structure, start, box)
     else:
         kind = kind_of(Path(section.topology or ""))
-        with reading("the files under [system]", SERIALISED_ROUTE * (kind in GROMACS) + _ALL_FILES * (kind in CHARMM)):
+        with reading("the files under [system]", _ALL_FILES if kind in CHARMM else ""):
             topology, file, first = _source(section, folder, structure, box, spellings, findings)
             method, doubt = _method(section, folder, structure, topology)
             system = create_system(file.createSystem, first, section, method, temperature)
-        _review(file, system, findings)
+        positions = in_nanometers(start.getPositions(asNumpy=True) if section.state else start)
+        if len(positions) == system.getNumParticles():
+            _review(file, system, positions, findings)
+            bond_through_box(topology, system, positions, findings)
         if points := stranded_points(topology, system):
             doubt = describe_stranded(Model(topology, system), points)
         loaded = Loaded(topology, system, start, spellings, doubt)
@@ -95,9 +100,9 @@ def load_system(section: SystemSection, folder: Path, temperature: Any, findings
     return replace(loaded, doubt=_wrong_order(section, structure, loaded, temperature) or loaded.doubt)
 
 
-def _review(file: Any, system: openmm.System, findings: Findings) -> None:
-    if isinstance(file, TopFile):
-        file.review(system)
+def _review(file: Any, system: openmm.System, positions: Array, findings: Findings) -> None:
+    if isinstance(file, GromacsReader):
+        file.review(system, positions)
     elif isinstance(file, app.AmberPrmtopFile) and findings.corrects and (sites := inverted_lone_pairs(system)):
         findings.correction("OpenMM's reader puts five-site water's lone pairs on its hydrogens' side", "tip5p.xml")
         for i, site in sites.items():

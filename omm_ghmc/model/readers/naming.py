@@ -96,11 +96,6 @@ def names_in_prmtop(file: Any) -> Names:
     return Names(tuple(map(raw.getAtomName, atoms)), tuple(raw.getResidueLabel(iAtom=i) for i in atoms))
 
 
-def names_in_top(file: Any) -> Names:
-    rows = [row for name, count in file._molecules for row in file._moleculeTypes[name].atoms * count]
-    return _from_columns(rows, 4, 3, 2)
-
-
 def merged(spellings: list[Names]) -> Names:
     """Each list from the first spelling that has it."""
     return Names(*(next(filter(None, lists), ()) for lists in zip(*(vars(n).values() for n in spellings), strict=True)))

@@ -10,7 +10,7 @@ from omm_ghmc.support.files.text import read_text
 
 from .charmm import read_charmm
 from .findings import Findings
-from .gromacs.files import read_gromacs
+from .gromacs.files import GromacsReader
 from .naming import Names, names_in_prmtop
 from .settings import SystemSection
 from .structures import clean_copy, kind_of, locate
@@ -34,7 +34,8 @@ def read_topology(section: SystemSection, folder: Path, box: Any, findings: Find
                 findings.fault(f"OpenMM's reader leaves out the polarisabilities of {path.name}.")
             return file, [], names_in_prmtop(file)
         if kind_of(path) in GROMACS:
-            return read_gromacs(section, folder, path, copy, box, findings)
+            reader = GromacsReader(section, folder, path, box, findings)
+            return reader, [], reader.names
         if kind_of(path) in CHARMM:
             return read_charmm(section, folder, path, copy, box, findings)
     raise GHMCError(f"{path} is not a known kind of topology. Use .prmtop, .parm7, .top or .psf.")

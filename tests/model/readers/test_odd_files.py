@@ -21,11 +21,11 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
-def test_a_torsion_of_periodicity_0_is_left_out(tmp_path):
+def test_a_torsion_of_periodicity_0_is_a_constant(tmp_path):
     keys = formats.gromacs(tmp_path)
     edit(tmp_path / "m.itp", "1 2 3 4 1 0 8.368 3", "1 2 3 4 9 0 8.368 3\n1 2 3 4 9 0 5.0 0")
     call = job(tmp_path, keys + '\nnonbonded_method = "NoCutoff"', VACUUM)
-    assert plain_energy(call.system, formats.POSITIONS) == pytest.approx(formats.energy())
+    assert plain_energy(call.system, formats.POSITIONS) == pytest.approx(formats.energy() + 10)
 
 
 def test_charmms_multiplicity_0_is_refused_unless_it_has_no_height(tmp_path):

@@ -107,14 +107,10 @@ def test_gromacs_defines_a_serialised_system_with_a_gro_and_martini(tmp_path):
     (tmp_path / "s.xml").write_text(openmm.XmlSerializer.serialize(system))
     tail = solvated.TAIL.replace('nonbonded_cutoff = "0.6 nm"', "").replace("resSeq 18", "name CL")
     assert job(tmp_path, 'system = "s.xml"\nstructure = "m.gro"', tail).coordinate[0].points == ((0,), (1,))
-    for text, message in (
-        ('#include "martini_v3.0.0.itp"', "Martini"),
-        ("[ moleculetype ]\nA 1\n[ bonds ]\n1 2 8", ""),
-    ):
-        (tmp_path / "martini_v3.0.0.itp").touch()
-        (tmp_path / "m.top").write_text(text)
-        with pytest.raises(GHMCError, match=f"{message}.*XmlSerializer"):
-            job(tmp_path, keys)
+    (tmp_path / "martini_v3.0.0.itp").touch()
+    (tmp_path / "m.top").write_text('#include "martini_v3.0.0.itp"')
+    with pytest.raises(GHMCError, match="Martini.*XmlSerializer"):
+        job(tmp_path, keys)
 
 
 @pytest.mark.parametrize("decimals", [2, 5, 6, 9])

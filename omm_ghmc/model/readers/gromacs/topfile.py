@@ -1,123 +1,143 @@
-"""Where OpenMM's reader takes a GROMACS topology otherwise than GROMACS does, and says nothing."""
+"""A GROMACS topology, with the interface of OpenMM's readers: a `topology` and `createSystem`."""
 
-import re
-from collections import Counter, defaultdict
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import openmm
-from openmm import app
+from openmm import app, unit
 
-from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.topology import standard_residue_name
-from omm_ghmc.support.errors import warn
+from omm_ghmc.model.readers.naming import Names
+from omm_ghmc.model.topology import standard_atom_name, standard_residue_name
+from omm_ghmc.support.errors import GHMCError
 
-from .pair_terms import Pair, PairTerms
-from .shorthand import Shorthand
-from .type_tables import closest_dihedrals, generated_pairs, needs_newer_reader
+from .bonded import BondedForces, with_constraints
+from .molecule import Molecule, is_water
+from .nonbonded import NonbondedForces
+from .parameters import Parameters
+from .sites import virtual_site, with_derived_sites, without_constant_terms
 
-_READ_OR_IDLE = re.compile(
-    r"defaults|moleculetype|molecules|settles|exclusions|cmap|nonbond_params|(virtual_sites|dummies).*"
-    r"|(atom|bond|angle|dihedral|pair|constraint|cmap)(s|types)|(?i:system|implicit_\w+)"
-)
-_BETWEEN_MOLECULES = "intermolecular_interactions"
+Box = Sequence[openmm.Vec3] | None
+
+_USUAL_CUTOFF = 1.0 * unit.nanometer
 
 
-class TopFile(app.GromacsTopFile):
-    """Corrects the reader's tables and its own define of FLEXIBLE, and notes the sections that it skips."""
+class TopFile:
+    """`molecules` has each molecule type with its number of copies, in the order of the atoms."""
 
-    def __init__(self, findings: Findings, *arguments: Any, **keywords: Any) -> None:
-        self._findings, self._shorthand, self._joins_molecules = findings, Shorthand(), False
-        self._skipped: dict[tuple[str, str], None] = {}  # section and molecule, in order
-        self._softened: set[str] = set()  # the molecules that GROMACS would keep rigid
-        super().__init__(*arguments, **keywords)
-        self._used = [name for name, count in self._molecules if count]
-        molecules = [self._moleculeTypes[name] for name in set(self._used)]
-        if needs_newer_reader(self, molecules):
-            findings.fault("This OpenMM misreads the Lennard-Jones terms of given pairs.", "Upgrade to 8.4 or later.")
-        if scaled := dict(generated_pairs(self, molecules)):
-            findings.correction("With [ nonbond_params ], OpenMM's reader generates wrong 1-4 terms", "GROMACS")
-            self._pairTypes |= scaled if findings.corrects else {}
-        if closest := dict(closest_dihedrals(self, molecules)):
-            kinds = "-".join(min(closest)[:4])
-            findings.correction(f"OpenMM's reader takes the wrong wildcard for dihedrals such as {kinds}", "GROMACS")
-            self._dihedralTypes |= closest if findings.corrects else {}
+    def __init__(self, parameters: Parameters, molecules: list[tuple[Molecule, int]], box: Box) -> None:
+        self.parameters = parameters
+        self.molecules = molecules
+        self.topology = app.Topology()
+        self.topology.setPeriodicBoxVectors(box)
+        for molecule in self._copies():
+            self._add_chain(molecule)
 
-    def _processLine(self, line: str, file: str) -> None:
-        words = line.partition(";")[0].split()
-        data = bool(words) and words[0][0] not in "[#*" and all(self._ifStack)
-        super()._processLine(" ".join(self._shorthand.written_out(words, self)) if data else line, file)
-        section, molecule = self._currentCategory, self._currentMoleculeType
-        self._joins_molecules |= section == _BETWEEN_MOLECULES
-        if words in (["#ifdef", "FLEXIBLE"], ["#ifndef", "FLEXIBLE"]):
-            own = self._defines.get("FLEXIBLE") is True and all(self._ifStack[:-1])
-            if own and molecule and molecule.atoms:
-                self._softened.add(molecule.name)
-                self._ifStack[-1] ^= self._findings.corrects and not _is_water(molecule)
-        elif data and not _READ_OR_IDLE.fullmatch(section):
-            self._skipped[section, molecule.name if molecule else ""] = None
+    def _copies(self) -> Iterator[Molecule]:
+        for molecule, count in self.molecules:
+            for _ in range(count):
+                yield molecule
+
+    def _add_chain(self, molecule: Molecule) -> None:
+        chain = self.topology.addChain()
+        added = []
+        number = None
+        for atom in molecule.atoms:
+            if atom.residue_number != number:
+                number = atom.residue_number
+                residue = self.topology.addResidue(standard_residue_name(atom.residue), chain)
+            added.append(self.topology.addAtom(standard_atom_name(atom.name, residue.name), atom.element, residue))
+        for i, j in molecule.links:
+            self.topology.addBond(added[i], added[j])
 
     @property
-    def has_flexible_water(self) -> bool:
-        """As GROMACS reads the files."""
-        molecules = (self._moleculeTypes[name] for name in set(self._used) - self._softened)
-        return any(_is_water(molecule) and molecule.bonds and not molecule.constraints for molecule in molecules)
+    def names(self) -> Names:
+        """The names as the file spells them."""
+        atoms = [atom for molecule in self._copies() for atom in molecule.atoms]
+        return Names(
+            tuple(atom.name for atom in atoms),
+            tuple(atom.residue for atom in atoms),
+            tuple(atom.residue_number for atom in atoms),
+        )
 
-    def review(self, system: openmm.System) -> None:
-        """Correct what can be corrected in a System that this file made, and report the rest."""
-        findings, used = self._findings, self._used
-        if self._joins_molecules and sum(count for _, count in self._molecules) > 1:
-            findings.fault(f"OpenMM's reader gives [ {_BETWEEN_MOLECULES} ] to the wrong atoms.", "Use [[restraint]].")
-        for section in dict.fromkeys(section for section, name in self._skipped if name in ("", *used)):
-            if "restraints" in section:
-                warn(f"OpenMM's reader leaves out [ {section} ]. Use [[restraint]] or frozen.")
-            else:
-                remedy = "Write its name in lower case." * (section != section.lower())
-                findings.fault(f"OpenMM's reader leaves out [ {section} ].", remedy)
-        if softened := sorted(name for name in self._softened & set(used) if not _is_water(self._moleculeTypes[name])):
-            findings.correction(f"OpenMM's reader defines FLEXIBLE for {', '.join(softened)}", "GROMACS")
-        self._review_pairs(system)
+    def createSystem(
+        self,
+        nonbondedMethod: object = app.NoCutoff,
+        nonbondedCutoff: unit.Quantity = _USUAL_CUTOFF,
+        constraints: object = None,
+        rigidWater: bool = True,
+        ewaldErrorTolerance: float = 0.0005,
+        removeCMMotion: bool = True,
+        hydrogenMass: unit.Quantity | None = None,
+        switchDistance: unit.Quantity | None = None,
+        useDispersionCorrection: bool = True,
+    ) -> openmm.System:
+        """Build the System. The arguments are those of OpenMM's GromacsTopFile.createSystem."""
+        system = openmm.System()
+        if (box := self.topology.getPeriodicBoxVectors()) is not None:
+            system.setDefaultPeriodicBoxVectors(*box)
+        atom_types = {atom.type for molecule, _ in self.molecules for atom in molecule.atoms}
+        nonbonded = NonbondedForces(system, self.parameters, atom_types)
+        nonbonded.main.setNonbondedMethod(getattr(openmm.NonbondedForce, str(nonbondedMethod)))
+        nonbonded.main.setEwaldErrorTolerance(ewaldErrorTolerance)
+        if box is None and nonbonded.main.usesPeriodicBoundaryConditions():
+            raise GHMCError(f"{nonbondedMethod} needs a periodic box, and the structure has none. Give box.")
+        _set_range(nonbonded, nonbondedCutoff, switchDistance, bool(useDispersionCorrection))
 
-    def _review_pairs(self, system: openmm.System) -> None:
-        """GROMACS excludes all within nrexcl bonds and adds [ pairs ]. OpenMM follows the usual rule for 1-4 terms."""
-        terms, first, missing, names = PairTerms(system), 0, [], set()
-        for name, count in self._molecules:
-            molecule = self._moleculeTypes[name]
-            size = len(molecule.atoms)
-            if count:
-                excluded, listed = _excluded(molecule), Counter(_pair(*row[:2]) for row in molecule.pairs)
-                for (i, j), what in terms.misread(first, size, excluded, listed, float(self._defaults[4])):
-                    self._findings.fault(f"In {name}, OpenMM's reader {what.format(f'atoms {i + 1} and {j + 1}')}.")
-                    break
-                if own := [(i, j) for i, j in sorted(excluded - listed.keys()) if terms.acts(first + i, first + j)]:
-                    missing += [(at + i, at + j) for at in range(first, first + size * count, size) for i, j in own]
-                    names.add(name)
-            first += size * count
-        if missing:
-            what = "OpenMM's reader has terms between atoms that nrexcl excludes and [ pairs ] does not list"
-            self._findings.correction(f"In {', '.join(sorted(names))}, {what}", "GROMACS")
-            if self._findings.corrects:
-                terms.exclude(missing)
-
-
-def _is_water(molecule: Any) -> bool:
-    """By the names that createSystem keeps rigid."""
-    return all(standard_residue_name(atom[3]) == "HOH" for atom in molecule.atoms)
-
-
-def _pair(first: str, second: str) -> Pair:
-    i, j = sorted((int(first) - 1, int(second) - 1))
-    return i, j
+        bonded = BondedForces(system, self.parameters.cmap_types)
+        for written, count in self.molecules:
+            molecule = with_constraints(written, constraints, rigidWater)
+            if molecule.sites:
+                molecule = without_constant_terms(with_derived_sites(molecule))
+            masses = _masses(molecule, hydrogenMass, rigidWater)
+            for _ in range(count):
+                offset = system.getNumParticles()
+                _add_particles(system, molecule, masses)
+                bonded.add(molecule, offset)
+                nonbonded.add(molecule, offset)
+        if removeCMMotion:
+            system.addForce(openmm.CMMotionRemover())
+        return system
 
 
-def _excluded(molecule: Any) -> set[Pair]:
-    bonded = defaultdict(set)
-    for i, j in (_pair(*row[:2]) for row in molecule.bonds + [row for row in molecule.constraints if row[2] == "1"]):
-        bonded[i].add(j)
-        bonded[j].add(i)
-    pairs = {_pair(row[0], other) for row in molecule.exclusions for other in row[1:]}
-    for i in list(bonded):
-        near = {i}
-        for _ in range(molecule.nrexcl):
-            near = near.union(*(bonded[j] for j in near))
-        pairs.update((i, j) for j in near)
-    return {(i, j) for i, j in pairs if i < j}
+def _set_range(forces: NonbondedForces, cutoff: unit.Quantity, switch: unit.Quantity | None, tail: bool) -> None:
+    """Set the cutoff, the switch and the dispersion correction."""
+    method = forces.main.getNonbondedMethod()
+    forces.main.setUseDispersionCorrection(tail)
+    if forces.custom is not None:
+        if method == openmm.NonbondedForce.LJPME:
+            raise GHMCError("LJPME needs combination rule 2, with no [ nonbond_params ] and no negative σ. Use PME.")
+        forces.custom.setNonbondedMethod(min(method, openmm.CustomNonbondedForce.CutoffPeriodic))
+        forces.custom.setUseLongRangeCorrection(tail)
+    for force in (forces.main, forces.custom):
+        if force is not None:
+            force.setCutoffDistance(cutoff)
+            if switch is not None:
+                force.setUseSwitchingFunction(True)
+                force.setSwitchingDistance(switch)
+
+
+def _add_particles(system: openmm.System, molecule: Molecule, masses: list[float]) -> None:
+    """Add one copy of a molecule, with its constraints and virtual sites."""
+    offset = system.getNumParticles()
+    for mass in masses:
+        system.addParticle(mass)
+    for term in molecule.constraints:
+        system.addConstraint(offset + term.atoms[0], offset + term.atoms[1], term.values[0])
+    for site in molecule.sites:
+        system.setVirtualSite(offset + site.atom, virtual_site(site, offset))
+
+
+def _masses(molecule: Molecule, hydrogen_mass: unit.Quantity | None, rigid_water: bool) -> list[float]:
+    """Return the masses, with each hydrogen's set at the cost of its heavy atom. Rigid water keeps its own."""
+    atoms = molecule.atoms
+    masses = [atom.mass for atom in atoms]
+    if hydrogen_mass is None:
+        return masses
+    for link in molecule.links:
+        for light, heavy in (link, link[::-1]):
+            if atoms[light].element is not app.element.hydrogen or atoms[heavy].element in (app.element.hydrogen, None):
+                continue
+            if masses[light] and masses[heavy] and not (rigid_water and is_water(atoms[light].residue)):
+                gain = hydrogen_mass.value_in_unit(unit.dalton) - masses[light]
+                masses[light] += gain
+                masses[heavy] -= gain
+    return masses

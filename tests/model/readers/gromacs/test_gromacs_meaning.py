@@ -14,7 +14,6 @@ from openmm import app
 from omm_ghmc import GHMCError, GHMCWarning
 from omm_ghmc.campaign.integration import integrate
 from omm_ghmc.campaign.runs.directory import RunDirectory
-from omm_ghmc.model.readers.gromacs import type_tables as gromacs_types
 
 X = np.array([[0, 0.14, 0], [0.05, 0, 0], [0.2, 0, 0.02], [0.27, 0.12, 0.08], [0.42, 0.11, 0.1]])
 CHARGES, KINDS, TYPES = [0.4, -0.1, 0.2, -0.3, -0.2], "ABABB", {"A": (0.28, 0.4), "B": (0.24, 0.9)}
@@ -75,8 +74,6 @@ def plain(folder):
 @pytest.mark.parametrize(("nrexcl", "pairs"), [(3, ONE_FOUR), (3, []), (3, ONE_FOUR[:1]), (4, ONE_FOUR)])
 @pytest.mark.parametrize("rule", [1, 2, 3])
 def test_the_energy_is_that_of_gromacs_and_a_correction_is_announced(tmp_path, rule, nrexcl, pairs, fixed):
-    if gromacs_types._OLD_READER and rule != 1 and fixed:
-        pytest.skip("This OpenMM's reader is refused here.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GHMCWarning)
         call = job(tmp_path, chains(tmp_path, rule, nrexcl, pairs, fixed), VACUUM)
@@ -86,32 +83,38 @@ def test_the_energy_is_that_of_gromacs_and_a_correction_is_announced(tmp_path, r
 
 
 @pytest.mark.parametrize(
-    ("changes", "message"),
+    ("nrexcl", "pairs"), [(1, []), (2, ONE_FOUR), (3, [*ONE_FOUR, (0, 4)]), (3, [*ONE_FOUR, (3, 0)])]
+)
+def test_a_pair_adds_to_whatever_else_acts_between_its_atoms(tmp_path, nrexcl, pairs):
+    with pytest.warns(GHMCWarning, match="gets the nonbonded terms of m.top wrong"):
+        call = job(tmp_path, chains(tmp_path, nrexcl=nrexcl, pairs=pairs), VACUUM)
+    assert energy(call) == pytest.approx(expected(2, nrexcl, pairs, False), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
     [
-        ({"nrexcl": 1, "pairs": []}, "In PEN, OpenMM's reader excludes atoms 1 and 3"),
-        ({"nrexcl": 2}, "excludes atoms 1 and 4"),
-        ({"pairs": [*ONE_FOUR, (0, 4)]}, "excludes atoms 1 and 5"),
-        ({"pairs": [*ONE_FOUR, (3, 0)]}, "counts atoms 1 and 4 once"),
-        ({"fixed": True, "more": "[ exclusions ]\n1 4"}, "leaves out the entry of atoms 1 and 4"),
-        ({"more": "[ pairs_nb ]\n1 5 1 1 1 0.3 0.5"}, r"leaves out \[ pairs_nb \]"),
-        ({"more": "[ Angles ]\n1 2 5 1 90 50"}, "in lower case"),
-        ({"more": "[ intermolecular_interactions ]\n[ angles ]\n1 2 5 1 90 50"}, "to the wrong atoms"),
+        ("[ polarization ]\n1 2 1 0.001", r"\[ polarization \] is not supported"),
+        ("[ bonds ]\n1 5 8 0 1", r"m.top, line \d+ .*Function 8 of \[ bonds \] is not supported"),
+        ("[ bonds ]\n1 5 1", r"\[ bondtypes \] has no entry of function 1 for A B"),
+        ("[ bonds ]\n1 5 2 gb_1", "'gb_1' is not a number"),
+        ("[ bonds ]\n1 6 1 0.1 1", "PEN has no atom 6"),
+        ("[ virtual_sites2 ]\n5 1 2 1 0.5", "is a virtual site, but has a mass"),
+        ('#include "m.top"', "include each other without end"),
+        ("#endif", "No #ifdef is open"),
     ],
 )
-def test_what_cannot_be_corrected_is_refused(tmp_path, changes, message):
-    message = "Upgrade" if gromacs_types._OLD_READER and "fixed" in changes else message
-    with pytest.raises(GHMCError, match=f"{message}.*XmlSerializer"):
-        job(tmp_path, chains(tmp_path, **changes), VACUUM)
+def test_a_refusal_names_the_line_and_the_cause(tmp_path, more, message):
+    with pytest.raises(GHMCError, match=message):
+        job(tmp_path, chains(tmp_path, more=more), VACUUM)
 
 
-def test_an_old_openmm_is_refused_only_what_it_misreads(tmp_path, monkeypatch):
-    monkeypatch.setattr(gromacs_types, "_OLD_READER", True)
-    given = {"pairs": ONE_FOUR[:1], "more": "2 5 1 0.24 0.45"}
-    for changes in ({"rule": 2, "fixed": True}, {"rule": 3, "fixed": True}, {"rule": 3, **given}):
-        with pytest.raises(GHMCError, match="Upgrade to 8.4"):
-            job(tmp_path, chains(tmp_path, **changes), VACUUM)
-    call = job(tmp_path, chains(tmp_path, **given), VACUUM)
-    assert energy(call) == pytest.approx(expected(2, 3, ONE_FOUR, False), abs=1e-4)
+def test_interactions_between_molecules_are_refused(tmp_path):
+    chains(tmp_path)
+    with (tmp_path / "m.top").open("a") as file:
+        file.write("[ intermolecular_interactions ]\n[ bonds ]\n1 6 6 1 1\n")
+    with pytest.raises(GHMCError, match=r"intermolecular_interactions.*Use \[\[restraint"):
+        job(tmp_path, KEYS, VACUUM)
 
 
 def test_an_atom_may_be_among_its_own_exclusions(tmp_path):
@@ -137,7 +140,7 @@ def test_the_dihedral_type_with_the_fewest_wildcards_counts(tmp_path, closest_la
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GHMCWarning)
         assert energy(job(tmp_path, keys, VACUUM)) == pytest.approx(formats.energy())
-    assert any("such as CT-CT-CT-CT" in str(item.message) for item in caught) != closest_last
+    assert any("gets the dihedrals" in str(item.message) for item in caught) != closest_last
 
 
 @pytest.mark.filterwarnings("error::omm_ghmc.GHMCWarning")
@@ -157,7 +160,7 @@ def test_flexible_water_is_not_made_rigid_in_silence(tmp_path, by_define):
 def test_water_under_another_name_is_rigid_unless_flexible_is_defined(tmp_path):
     keys = solvated.gromacs(tmp_path)
     (tmp_path / "water.itp").write_text((tmp_path / "water.itp").read_text().replace("1 SOL", "1 OPC3"))
-    with pytest.warns(GHMCWarning, match="defines FLEXIBLE for SOL"):
+    with pytest.warns(GHMCWarning, match="constraints of m.top wrong"):
         assert job(tmp_path, keys).system.getNumConstraints() == 3 * solvated.WATERS
     assert job(tmp_path, keys + '\ndefines = ["FLEXIBLE"]\nrigid_water = false').system.getNumConstraints() == 0
 
@@ -174,5 +177,5 @@ def test_a_run_of_the_first_release_resumes_with_its_system_and_a_warning(tmp_pa
     run.write_manifest(manifest)
     with pytest.warns(GHMCWarning, match="keeps the System that it was begun with") as caught:
         call = job(tmp_path, KEYS, tail, run)
-    assert sum(item.category is GHMCWarning for item in caught) == 3
+    assert sum(item.category is GHMCWarning for item in caught) == 4
     assert integrate(call.with_keywords(output=run.path, steps=400)).manifest.steps == 400
