@@ -10,6 +10,7 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import openmm
 from openmm import unit
 
@@ -17,6 +18,7 @@ from omm_ghmc import GHMCError, GHMCWarning
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.loading import load_system
 from omm_ghmc.model.readers.settings import SystemSection
+from omm_ghmc.model.readers.structures import in_nanometers
 from scripts.validation.topology_generator import RandomTopology
 
 TOLERANCE = 0.05  # kJ/mol
@@ -57,7 +59,8 @@ def our_energy(folder: Path, defines: list[str]) -> float | str:
         return str(error)
     platform = openmm.Platform.getPlatformByName("Reference")
     context = openmm.Context(loaded.system, openmm.VerletIntegrator(0.001), platform)
-    context.setPositions(loaded.start)
+    # GROMACS holds positions in single precision, which shows in the repulsion of a close contact.
+    context.setPositions(in_nanometers(loaded.start).astype(np.float32).astype(float))
     context.computeVirtualSites()
     return context.getState(getEnergy=True).getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
 

@@ -81,7 +81,7 @@ def load_system(section: SystemSection, folder: Path, temperature: Any, findings
         positions = in_nanometers(start.getPositions(asNumpy=True) if section.state else start)
         if len(positions) == system.getNumParticles():
             _review(file, system, positions, findings)
-            bond_through_box(topology, system, positions, findings)
+            bond_through_box(topology, system, positions, findings, may_be_frozen=section.frozen is not None)
         if points := stranded_points(topology, system):
             doubt = describe_stranded(Model(topology, system), points)
         loaded = Loaded(topology, system, start, spellings, doubt)

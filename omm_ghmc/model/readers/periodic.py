@@ -1,5 +1,6 @@
 """Molecules that are bonded to their own periodic image, such as a sheet of graphene."""
 
+import numpy as np
 import openmm
 from openmm import app
 
@@ -11,9 +12,14 @@ from omm_ghmc.support.units import Array
 from .findings import Findings
 
 
-def bond_through_box(topology: app.Topology, system: openmm.System, positions: Array, findings: Findings) -> None:
-    """If a molecule is bonded to its own image, let bonded terms and 1-4 terms act between nearest images."""
-    if not system.usesPeriodicBoundaryConditions():
+def bond_through_box(
+    topology: app.Topology, system: openmm.System, positions: Array, findings: Findings, may_be_frozen: bool
+) -> None:
+    """If a molecule is bonded to its own image, let bonded terms and 1-4 terms act between nearest images.
+
+    Constraints between frozen atoms do nothing. So with `may_be_frozen`, they are left to the check of the start.
+    """
+    if not system.usesPeriodicBoundaryConditions() or not np.isfinite(positions).all():
         return
     box = box_of(system.getDefaultPeriodicBoxVectors())
     model = Model(topology, system)
@@ -34,7 +40,7 @@ def bond_through_box(topology: app.Topology, system: openmm.System, positions: A
         elif hasattr(force, "setUsesPeriodicBoundaryConditions"):
             force.setUsesPeriodicBoundaryConditions(True)
     crossing = Model(topology, system).links_through_box(positions, box)
-    if len(crossing):
+    if len(crossing) and not may_be_frozen:
         raise GHMCError(
             f"A closed chain of constraints or virtual sites runs through the periodic box, as at "
             f"{model.name(*crossing[0])}. OpenMM's constraints ignore the box. Leave those bonds flexible, as "

@@ -75,7 +75,7 @@ class GromacsReader:
         """Warn if OpenMM's reader builds other physics. One copy of each molecule type is compared."""
         if isinstance(self._file, OpenMMTopFile):
             self._file.review(system)
-        if self._own is None:
+        if self._own is None or not np.isfinite(positions).all():
             return
         sample, atoms = _one_of_each(self._own)
         theirs = self._sample_from_openmm()
@@ -139,11 +139,11 @@ def _one_of_each(file: TopFile) -> tuple[TopFile, list[int]]:
 
 def _differences(ours: openmm.System, theirs: openmm.System, positions: Array) -> list[str]:
     """Name the kinds of term in which two Systems differ."""
-    right = _energies(ours, positions)
     try:
+        right = _energies(ours, positions)
         found = _energies(theirs, positions)
     except openmm.OpenMMException:
-        return []
+        return []  # A fault in our own System is named by the checks of the run.
     kinds = sorted(right.keys() | found.keys())
     wrong = [kind for kind in kinds if not np.isclose(found[kind], right[kind], 1e-9, _NEGLIGIBLE, equal_nan=True)]
     if ours.getNumConstraints() != theirs.getNumConstraints():

@@ -75,7 +75,7 @@ class _Geometry:
         raise KeyError(site.kind)
 
     def _in_rotor(self, site: Site) -> Values:
-        """Place an atom of a CH3 or NH3 group, which two dummy masses carry. Its heavy atom follows them in the list."""
+        """Place an atom of a CH3 or NH3 group, which two dummy masses carry. Its heavy atom is listed after them."""
         anchor, first, second = site.parents
         heavy = max(first, second) + 1
         half_span = self._length(first, second) / 2

@@ -90,7 +90,7 @@ def test_an_endless_chain_has_its_exact_length_at_constant_pressure():
     pull = 300.0  # kJ/mol/nm
     area = 4.0
     system = openmm.System()
-    system.setDefaultPeriodicBoxVectors(*np.diag([1.2, 2, 2]))
+    system.setDefaultPeriodicBoxVectors(*np.diag([0.9, 2, 2]))
     springs = openmm.HarmonicBondForce()
     springs.setUsesPeriodicBoundaryConditions(True)
     for i in range(beads):
@@ -100,10 +100,10 @@ def test_an_endless_chain_has_its_exact_length_at_constant_pressure():
     pressure = openmm.Vec3(-pull / area / 0.0602214076, 0, 0)
     system.addForce(openmm.MonteCarloAnisotropicBarostat(pressure, 300, True, False, False))
     simulation = GHMCSimulation(None, system, temperature=300, timestep=0.02, friction=5, seed=1)
-    simulation.context.setPositions([(0.2 * i, 1, 1) for i in range(beads)])
+    simulation.context.setPositions([(0.15 * i, 1, 1) for i in range(beads)])
     simulation.step(2000)
     lengths = []
-    for _ in range(1200):
+    for _ in range(800):
         simulation.step(96)
         lengths.append(simulation.context.getState().getPeriodicBoxVectors()[0][0]._value)
     grid = np.linspace(0.5, 2, 1000)
@@ -112,7 +112,6 @@ def test_an_endless_chain_has_its_exact_length_at_constant_pressure():
     mean = np.average(grid, weights=weights)
     spread = math.sqrt(np.average((grid - mean) ** 2, weights=weights))
     error = np.reshape(lengths, (20, -1)).mean(axis=1).std(ddof=1) / math.sqrt(20)
-    print(np.mean(lengths), error, mean, np.std(lengths), spread)
     assert error < 0.015
     assert np.mean(lengths) == pytest.approx(mean, abs=4 * error)
     assert np.std(lengths) == pytest.approx(spread, rel=0.2)

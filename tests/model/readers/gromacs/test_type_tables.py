@@ -1,4 +1,4 @@
-"""GROMACS's rules for its tables of types. Every energy here is the one that GROMACS 2026.3 gives for the same files."""
+"""GROMACS's rules for its tables of types. Each energy is the one that GROMACS 2026.3 gives for the same files."""
 
 import warnings
 
