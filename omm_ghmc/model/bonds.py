@@ -27,3 +27,23 @@ def missing_bonds(drawn: Integers, pairs: Integers, lengths: Array) -> Integers:
         return any(apart[i][j] > _ACROSS_AN_ANGLE * max(apart[i][k], apart[j][k]) for k in between)
 
     return wanted[[not spans_an_angle(i, j) for i, j in wanted.tolist()]]
+
+
+def one_bond_to_each_rotor(bonds: Integers, dummies: set[int]) -> Integers:
+    """Keep one of the two bonds from an atom to the dummy masses that carry a methyl group with virtual hydrogens.
+
+    With both, the atom would pass for a stereocentre that inverts whenever the group turns. Each bond has its lower
+    atom first.
+    """
+    if not dummies:
+        return bonds
+    neighbours: dict[int, set[int]] = defaultdict(set)
+    for i, j in bonds.tolist():
+        neighbours[i].add(j)
+        neighbours[j].add(i)
+    spare = set()
+    for i, j in bonds.tolist():
+        if i in dummies and j in dummies:
+            for anchor in (neighbours[i] & neighbours[j]) - dummies:
+                spare.add((min(anchor, j), max(anchor, j)))
+    return bonds[np.array([(i, j) not in spare for i, j in bonds.tolist()], dtype=bool)]

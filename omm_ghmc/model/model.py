@@ -14,7 +14,7 @@ from omm_ghmc.support.contexts.states import PREFIX, box_of
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
-from .bonds import missing_bonds
+from .bonds import missing_bonds, one_bond_to_each_rotor
 from .molecules import Molecules, are_split, image_shifts
 from .topology import number_of, segment_of
 
@@ -135,7 +135,10 @@ class Model:
     def undrawn_bonds(self) -> Integers:
         """The chemical bonds that only the System has."""
         pairs, lengths = self._links(self.particles.box)
-        return missing_bonds(self._drawn, np.vstack([self.bonds, pairs]), np.concatenate([self.lengths, lengths]))
+        bonds = missing_bonds(self._drawn, np.vstack([self.bonds, pairs]), np.concatenate([self.lengths, lengths]))
+        parents = {site.getParticle(k) for site in self.sites.values() for k in range(site.getNumParticles())}
+        dummies = {i for i in parents if self.atoms and self.atoms[i].element is None}
+        return one_bond_to_each_rotor(bonds, dummies)
 
     @property
     def chemical_bonds(self) -> Integers:

@@ -88,7 +88,7 @@ def compare(seed: int, folder: Path) -> tuple[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--count", type=int, default=500, help="how many topologies")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the files of each seed")
     arguments = parser.parse_args()

@@ -7,6 +7,7 @@ import pytest
 from openmm import app, unit
 
 from omm_ghmc import GHMCError, GHMCWarning
+from omm_ghmc.model.model import Model
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.loading import load_system
 from omm_ghmc.model.readers.settings import SystemSection
@@ -160,3 +161,12 @@ def test_an_older_run_that_was_right_is_not_warned(tmp_path):
         warnings.simplefilter("always", GHMCWarning)
         load(tmp_path, conventions=2)
     assert not [item for item in caught if item.category is GHMCWarning]
+
+
+@pytest.mark.filterwarnings("ignore::omm_ghmc.GHMCWarning")
+def test_the_two_dummy_masses_of_a_methyl_group_count_as_one_neighbour(tmp_path):
+    """As two, they would make a stereocentre that inverts whenever the group turns."""
+    write(tmp_path, "[ atomtypes ]\nMCH3 0 0 0 A 0 0", ROTOR + "1\n[ bonds ]\n1 2 5\n2 3 5")
+    loaded = load(tmp_path)
+    bonds = Model(loaded.topology, loaded.system).chemical_bonds.tolist()
+    assert sorted(bonds) == [[0, 1], [1, 2], [1, 5], [5, 6]]
