@@ -1,10 +1,18 @@
 import os
+import random
+import secrets
 
 import pytest
 
 pytest.register_assert_rewrite("models")
 
 os.environ.setdefault("MPLBACKEND", "agg")
-# Tests run side by side, and one thread makes the CPU platform repeatable.
-os.environ.setdefault("OPENMM_CPU_THREADS", "1")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tests run side by side, and one thread makes the CPU platform repeatable, whatever the shell has set.
+os.environ["OPENMM_CPU_THREADS"] = "1"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def repeatable_default_seeds(monkeypatch):
+    """A campaign that is given no seed draws one. In this process, each test gets the same draws in every run."""
+    monkeypatch.setattr(secrets, "randbelow", random.Random(1).randrange)

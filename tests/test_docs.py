@@ -3,12 +3,13 @@
 import re
 import shlex
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 from models import SYSTEMS, deviation, run_command
 
-from omm_ghmc import load_profile
+from omm_ghmc import GHMCIntegrator, load_profile
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.preview import preview
 
@@ -28,7 +29,8 @@ def clone(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page, "python")], ids=lambda page: page.name)
-def test_python_snippets(page, clone):
+def test_python_snippets(page, clone, monkeypatch):
+    monkeypatch.setattr("omm_ghmc.GHMCIntegrator", partial(GHMCIntegrator, seed=1))
     names = {}
     exec("\n".join(snippets(page, "python")), names)
     assert np.isfinite(names["profile"].free_energy).all() and list(clone.glob("*.png"))

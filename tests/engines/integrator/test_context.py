@@ -89,7 +89,7 @@ def test_its_state_opens_under_the_driver(tmp_path):
 
 def test_it_crosses_to_another_process():
     _, system, positions = pair()
-    integrator = GHMCIntegrator(system, temperature=300, timestep=0.002, constraints=[(Distance(0, 1), None)])
+    integrator = GHMCIntegrator(system, temperature=300, timestep=0.002, constraints=[(Distance(0, 1), None)], seed=1)
     simulation = plain(system, pickle.loads(pickle.dumps(integrator)))
     simulation.context.setPositions(positions)
     simulation.step(100)

@@ -224,7 +224,9 @@ def test_reporters_checkpoints_and_xml(tmp_path):
 
 def test_switching_from_langevin(tmp_path):
     topology, system, positions = alanine()
-    warm = plain(system, openmm.LangevinMiddleIntegrator(300, 1, 0.002))
+    langevin = openmm.LangevinMiddleIntegrator(300, 1, 0.002)
+    langevin.setRandomNumberSeed(1)
+    warm = plain(system, langevin)
     warm.context.setPositions(positions)
     warm.step(1000)
     warm.saveCheckpoint(str(tmp_path / "a.chk"))
