@@ -9,7 +9,8 @@ from combinations.options import FACTORS, REFUSED, WORKFLOWS, name_of
 from combinations.workflows import compare, run
 from omm_ghmc import GHMCError
 
-CASES = draw(seed=1)
+# A further constraint makes the Fixman term noisy, so this pair, which has had a small fault there, also runs alone.
+CASES = [*draw(seed=1), with_defaults({"friction_matrix", "sampling_hydrogen_mass"})]
 LARGEST_ERRORS = {"free energy": 1.5, "Fixman term": 0.25}  # kJ/mol; most cases have far less
 LIMIT = 5  # standard errors, since there are over fifty comparisons, with error bars from short runs
 NOT_YET_REFUSED = {
@@ -20,7 +21,8 @@ NOT_YET_REFUSED = {
 
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)
-def test_a_case_gives_the_exact_profile(case):
+def test_a_case_gives_the_exact_profile(case, monkeypatch):
+    monkeypatch.setattr("omm_ghmc.campaign.defaults._SHORTEST_SWEEP", 800)  # any bias must leave the profile exact
     for comparison in compare(case, seed=CASES.index(case)):
         assert comparison.deviation < LIMIT, str(comparison)
         assert comparison.error < LARGEST_ERRORS[comparison.quantity], str(comparison)
