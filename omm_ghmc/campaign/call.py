@@ -11,7 +11,7 @@ from openmm import unit
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.model.options import Bounded, Constrained, Molecular, Restrained
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.declaration import Declared, Option, option, redeclared
@@ -48,11 +48,11 @@ class Subject(Molecular, kw_only=False):
     values: Option[Numbers | Sequence[Numbers], Any] = option(as_given, "The windows; for a surface, a list of two")
 
 
-class Sampling(Settings, Choices):
+class Sampling(ChainSettings, Choices):
     """What is computed. A job file's [sampling] table holds these."""
 
-    timestep: Option[Number | str, float | None] = redeclared(Settings, "timestep", default=None)
-    jumps: Option[str | Iterable[Dihedral], str | list[list[int]]] = redeclared(Settings, "jumps", default="auto")
+    timestep: Option[Number | str, float | None] = redeclared(ChainSettings, "timestep", default=None)
+    jumps: Option[str | Iterable[Dihedral], str | list[list[int]]] = redeclared(ChainSettings, "jumps", default="auto")
     steps: Option[int, int] = option(
         count(1), "Production steps per window, on average; raise it later to extend the run", example=40_000
     )

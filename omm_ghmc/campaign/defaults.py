@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 
 FRAMES = 100  # per window
 STEPS_WORTH_A_PILOT = 20_000
@@ -13,7 +13,7 @@ CHAINS_AT_EACH_END = 4  # of slow growth
 _SHORTEST_SWEEP, _LONGEST_SWEEP = 2500, 20_000
 
 
-def fitted_length(settings: Settings, steps_per_walker: int) -> int:
+def fitted_length(settings: ChainSettings, steps_per_walker: int) -> int:
     """Short runs get short proposals, so that there are enough of them for an error bar."""
     return max(1, min(settings.steps_per_proposal, steps_per_walker // 40))
 
@@ -33,6 +33,6 @@ def sweeps(steps_per_walker: int, flattened: int, windows: int) -> tuple[int, in
     return count, count and int(np.clip(budget // count, _SHORTEST_SWEEP, _LONGEST_SWEEP))
 
 
-def first_round(most_steps: int, settings: Settings, walkers: int) -> int:
+def first_round(most_steps: int, settings: ChainSettings, walkers: int) -> int:
     """Enough proposals for a first error bar."""
     return min(most_steps, max(50 * walkers * settings.steps_per_proposal, most_steps // 50))

@@ -11,7 +11,8 @@ import scipy
 from openmm import unit
 from scipy.special import erfc
 
-from omm_ghmc.engines.driver.driver import Additions, Driver
+from omm_ghmc.engines.driver.driver import ChainParts, Driver
+from omm_ghmc.engines.driver.potentials import make_potential
 from omm_ghmc.engines.driver.steering import drag, project_onto_targets, shortest_way
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.geometry.coordinates.base import Coordinate
@@ -21,7 +22,7 @@ from omm_ghmc.model.model import Model
 from omm_ghmc.model.sites import site_notes
 from omm_ghmc.model.strain import strained_bonds
 from omm_ghmc.model.suspects import ImageCheck, dihedral_notes
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.contexts.platforms import make_context
 from omm_ghmc.support.units import COULOMB, Array
 
@@ -31,7 +32,7 @@ _NOTICEABLE_JUMP = 0.04  # kT
 
 
 def geometry_driver(
-    model: Model, inputs: Inputs, coordinates: list[Coordinate], settings: Settings, additions: Additions
+    model: Model, inputs: Inputs, coordinates: list[Coordinate], settings: ChainSettings, parts: ChainParts
 ) -> Driver:
     """A driver at the starting positions, on a Context with no forces."""
     bare = openmm.System()
@@ -42,7 +43,8 @@ def geometry_driver(
     context.setPositions(inputs.positions)
     model.particles.parameters.update(inputs.parameters)
     settings = settings.but(cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0)
-    driver = Driver(context, model, settings, coordinates, [0.0] * len(coordinates), additions)
+    potential = make_potential(context, model, settings)
+    driver = Driver(context, potential, model, settings, coordinates, [0.0] * len(coordinates), parts)
     driver.load()
     return driver
 

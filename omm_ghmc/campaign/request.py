@@ -11,7 +11,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from omm_ghmc.engines.driver.driver import Additions, Driver
+from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.tuning import automatic_settings, is_small_molecule, suited_to_jumps
 from omm_ghmc.engines.integrator.binding import depends_on_images
 from omm_ghmc.estimators.core.grid import SAME, Axis, check_window_count
@@ -25,7 +25,7 @@ from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Held
 from omm_ghmc.model.pressure import volume_modes
 from omm_ghmc.model.topology import describe
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, choose_platform
 from omm_ghmc.support.contexts.states import box_of
@@ -144,11 +144,11 @@ class Request:
         if call.target_error and min(map(len, self.axes)) < 3:
             raise GHMCError("target_error needs three windows or more to start from.")
 
-    def _at_the_start(self, settings: Settings) -> tuple[Driver, Extras]:
+    def _at_the_start(self, settings: ChainSettings) -> tuple[Driver, Extras]:
         call, held = self.call, self.call.constraints or Held()
         flattened = () if isinstance(call.flatten, str) else call.flatten
-        additions = Additions(restraints=call.restraints, flattened=flattened)
-        driver = geometry_driver(self.model, self.inputs, [*self.coordinates, *held.coordinates], settings, additions)
+        parts = ChainParts(restraints=call.restraints, flattened=flattened)
+        driver = geometry_driver(self.model, self.inputs, [*self.coordinates, *held.coordinates], settings, parts)
         check_restraints(self.model, call.restraints)
         values = driver.coordinates.values(driver.sampler.positions)[len(self.axes) :].tolist()
         targets = tuple(value if target is None else target for target, value in zip(held.targets, values, strict=True))
@@ -162,7 +162,7 @@ class Request:
                 raise
             raise GHMCError(f"{self._strain[0]} It may be the cause of this: {error}") from None
 
-    def _with_cures(self, settings: Settings) -> tuple[Settings, list[Watched]]:
+    def _with_cures(self, settings: ChainSettings) -> tuple[ChainSettings, list[Watched]]:
         """The torsions to watch. "auto" is dropped where the chain cannot use it."""
         call, jumps, flatten = self.call, settings.jumps, self.call.flatten
         plain = call.engine == "integrator" or settings.scheme == "unadjusted"
@@ -172,7 +172,7 @@ class Request:
         watched = watch_list(self.driver, jumps, "none" if flatten == "auto" and (plain or too_short) else flatten)
         return settings.but(jumps=jumps), watched
 
-    def _checked_settings(self) -> Settings:
+    def _checked_settings(self) -> ChainSettings:
         call, physical = self.call, self.model.masses
         call.check_mean_force(bool(call.inequalities and call.inequalities.coordinates), "Thermodynamic integration")
         settings = call.settings_for(len(physical))
@@ -180,7 +180,7 @@ class Request:
             raise GHMCError("sampling_masses needs one mass for each particle: positive, or 0 where the System has 0.")
         return settings
 
-    def _placed(self, options: Options, settings: Settings, watched: list[Watched]) -> Options:
+    def _placed(self, options: Options, settings: ChainSettings, watched: list[Watched]) -> Options:
         """With the platform and the engine decided."""
         call = self.call
         platform, properties = choose_platform(
@@ -192,7 +192,7 @@ class Request:
         options = options.but(flatten="listed" if self.extras.flattened else call.flatten)
         return options.but(engine=self._engine(options, settings, any(item.treatment for item in watched)))
 
-    def _engine(self, options: Options, settings: Settings, cures: bool) -> str:
+    def _engine(self, options: Options, settings: ChainSettings, cures: bool) -> str:
         """On a GPU, "auto" is decided by a timing, unless a stored run has decided it."""
         if options.engine == "driver" or (options.engine == "auto" and options.platform not in GPU_PLATFORMS):
             return "driver"
@@ -208,18 +208,18 @@ class Request:
         wraps = depends_on_images(self.model, self.driver.coordinates, self.driver.sampler.positions)
         return "driver" if obstacle or wraps or cures else faster_engine(plan, self.call.executor)
 
-    def _with_proposals(self, settings: Settings, options: Options) -> Settings:
+    def _with_proposals(self, settings: ChainSettings, options: Options) -> ChainSettings:
         """With the splitting and the length that suit the engine, the system's size and the run's length."""
         if options.engine == "integrator":
             settings = suited_to_jumps(self.model, settings.but(jumps="none"), settings.splitting)
         else:
-            settings = automatic_settings(self.model, settings)
+            settings = automatic_settings(self.model, settings, options.platform)
         if options.sampling_masses is not None:
             settings = settings.but(sampling_hydrogen_mass=0.0)
         length = defaults.fitted_length(settings, self.call.steps // options.walkers)
         return settings if options.pulls else settings.unless_given(steps_per_proposal=length)
 
-    def _with_schedule(self, options: Options, settings: Settings, watched: list[Watched]) -> Options:
+    def _with_schedule(self, options: Options, settings: ChainSettings, watched: list[Watched]) -> Options:
         """With the seed, and how the steps are spent."""
         steps, options = self.call.steps, options.unless_given(seed=secrets.randbelow(2**31))
         flattened = sum(item.treatment == "flatten" for item in watched)
@@ -256,7 +256,7 @@ class Request:
         )
 
     def _manifest(
-        self, settings: Settings, options: Options, start_values: list[float], watched: list[Watched]
+        self, settings: ChainSettings, options: Options, start_values: list[float], watched: list[Watched]
     ) -> Manifest:
         plain = (self.stored.settings if self.stored else settings).cutoff_energy == "plain"
         notes = cutoff_notes(self.driver, self.axes) if plain else lasting_jumps(self.model.system)

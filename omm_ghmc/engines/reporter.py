@@ -9,7 +9,7 @@ import openmm
 from openmm import app, unit
 
 from omm_ghmc.geometry.coordinates.label import Label
-from omm_ghmc.model.pressure import describe_pressure
+from omm_ghmc.model.pressure import describe_pressure, volume_modes
 from omm_ghmc.sampling.observer import FORCES, WEIGHT
 from omm_ghmc.sampling.statistics import OF_PROPOSALS, Statistics
 from omm_ghmc.support import units
@@ -81,6 +81,7 @@ class ConstraintReporter:
         if not append and self._path.exists() and self._path.stat().st_size:
             raise GHMCError(f"{self._path} already exists. Pass append=True to continue it, or choose another name.")
         self._temperature: float | None = None
+        self._pressure: str | None = None
         self._before: Statistics | None = None  # the counts at the last row; None until the log is begun
 
     def describeNextReport(self, simulation: app.Simulation) -> dict[str, object]:
@@ -119,6 +120,8 @@ class ConstraintReporter:
         statistics = _statistics_of(simulation)
         if driver.settings.temperature != self._temperature:
             raise GHMCError(f"The temperature has changed since {self._path} was begun. Start a new log.")
+        if _pressure_of(driver) != self._pressure:
+            raise GHMCError(f"The pressure has changed since {self._path} was begun. Start a new log.")
         driver.load()
         observation = driver.observe(state)
         values = driver.coordinates.values(driver.sampler.positions)
@@ -143,6 +146,7 @@ class ConstraintReporter:
             raise GHMCError("ConstraintReporter needs a simulation that holds a coordinate. Pass constraints=[...].")
         header = _header(driver).encode()
         self._temperature = driver.settings.temperature
+        self._pressure = _pressure_of(driver)
         with open(self._path, "a+b") as file:
             file.seek(0)
             content = file.read()
@@ -157,6 +161,13 @@ class ConstraintReporter:
                 )
 
 
+def _pressure_of(driver: Driver) -> str | None:
+    """Return the pressure in words, or None at constant volume."""
+    if not driver.volume_moves:
+        return None
+    return describe_pressure(volume_modes(driver.model, driver.settings, dict(driver.context.getParameters())))
+
+
 def _header(driver: Driver) -> str:
     """Return a log's first two lines. A log is continued only under the same ones, so their text must not change."""
     coordinates = driver.coordinates.coordinates
@@ -168,12 +179,12 @@ def _header(driver: Driver) -> str:
         "biased": driver.settings.scheme == "unadjusted",
         "meaning": _MEANING,
     }
-    if driver.additions.variant.mass is not None:
-        about["mass_matrix"] = hashlib.sha256(driver.additions.variant.mass.tobytes()).hexdigest()[:12]
-    if driver.volume_moves:
-        about["pressure"] = describe_pressure(driver.volume_moves.modes)
-    if driver.additions.restraints:
-        about["restraints"] = list(map(repr, driver.additions.restraints))
+    if driver.parts.variant.mass is not None:
+        about["mass_matrix"] = hashlib.sha256(driver.parts.variant.mass.tobytes()).hexdigest()[:12]
+    if pressure := _pressure_of(driver):
+        about["pressure"] = pressure
+    if driver.parts.restraints:
+        about["restraints"] = list(map(repr, driver.parts.restraints))
     columns = [*measured_columns(len(coordinates)), *OF_PROPOSALS]
     return f"{PREFIX}{json.dumps(about)}\n{','.join(columns)}\n"
 

@@ -1,12 +1,11 @@
 """The jump in each pair's energy at a cutoff. Forces do not feel it, so dynamics samples the energy without it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 import openmm
@@ -17,16 +16,26 @@ from omm_ghmc.support.contexts.states import PREFIX
 from omm_ghmc.support.units import COULOMB, Array
 
 from .kernels.pairs import PairSum
-from .nonbonded import pairs_of, particles_of
+from .nonbonded import (
+    MOST_TYPES,
+    ParticleType,
+    ewald_alpha,
+    force_of,
+    pairs_of,
+    particle_types,
+    particles_of,
+    times_counted,
+    tree_of,
+    with_only,
+)
 
-_MOST_TYPES = 500  # each pair of them is measured
 _NEGLIGIBLE = 1e-9  # kJ/mol
 _CUSTOM = openmm.CustomNonbondedForce | openmm.CustomGBForce | openmm.GBSAOBCForce
 
 
 @dataclass(frozen=True)
 class Jump:
-    """Of one force."""
+    """The jumps of one force, with its force group and whether it is periodic."""
 
     pairs: PairSum
     group: int
@@ -99,7 +108,7 @@ def _may_jump(force: openmm.Force) -> bool:
 
 def _can_be_shifted(force: openmm.Force) -> bool:
     if isinstance(force, _CUSTOM):
-        return len(_types(_tree(force))[0]) <= _MOST_TYPES
+        return len(particle_types(tree_of(force))[0]) <= MOST_TYPES
     return isinstance(force, openmm.NonbondedForce)
 
 
@@ -137,16 +146,17 @@ class Shift:
         return before.keys() != self._measured.keys()
 
     def __call__(self, positions: Array, box: Array, groups: int) -> float:
-        """The jumps of the pairs within the cutoff, less their mean in a uniform fluid.
+        """Return the jumps of the pairs within the cutoff, less their mean in a uniform fluid.
 
         That mean, a term in 1/V, is what OpenMM's own barostats feel of the jumps.
         """
         total = 0.0
         for jump in self.jumps:
-            if groups >> jump.group & 1:
-                total += jump.pairs(positions, box * jump.periodic)
-                if jump.periodic:
-                    total -= jump.pairs.over_all_pairs * 4 / 3 * math.pi * jump.pairs.cutoff**3 / box.diagonal().prod()
+            if not groups >> jump.group & 1:
+                continue
+            total += jump.pairs(positions, box if jump.periodic else np.zeros((3, 3)))
+            if jump.periodic:
+                total -= jump.pairs.over_all_pairs * 4 / 3 * math.pi * jump.pairs.cutoff**3 / box.diagonal().prod()
         return total
 
 
@@ -165,89 +175,81 @@ def _measure(xml: str, parameters: dict[str, float]) -> Jump | None:
     """Return the jump of the force with this XML, or None if it has none."""
     force = openmm.XmlSerializer.deserialize(xml)
     measure = _of_nonbonded if isinstance(force, openmm.NonbondedForce) else _of_custom
-    pairs = measure(force, ElementTree.fromstring(xml), parameters)
+    pairs = measure(force, fromstring(xml), parameters)
     return Jump(pairs, force.getForceGroup(), force.usesPeriodicBoundaryConditions()) if pairs else None
 
 
-def _tree(force: openmm.Force) -> ElementTree.Element:
-    return ElementTree.fromstring(openmm.XmlSerializer.serialize(force))
-
-
-def _is_switched(force: Any) -> bool:
+def _is_switched(force: openmm.Force) -> bool:
     return hasattr(force, "getUseSwitchingFunction") and force.getUseSwitchingFunction()
 
 
-def _of_nonbonded(force: Any, tree: ElementTree.Element, parameters: dict[str, float]) -> PairSum | None:
-    """A reaction field is zero at the cutoff already, and so is dispersion that is switched or summed by LJPME."""
-    cutoff, method = float(tree.attrib["cutoff"]), force.getNonbondedMethod()
-    values = particles_of(tree, parameters)
-    coulomb = 0.0
-    if method > force.CutoffPeriodic:
-        chosen = float(tree.attrib["alpha"]) * (method != force.Ewald)
-        alpha = chosen or math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())) / cutoff
-        coulomb = COULOMB * erfc(alpha * cutoff) / cutoff
-    jumps = method != force.LJPME and not _is_switched(force)
-    kinds, types = np.unique(values[:, 1:] * jumps, axis=0, return_inverse=True)
-    sixth = (np.add.outer(kinds[:, 0], kinds[:, 0]) / (2 * cutoff)) ** 6
-    table = 4 * np.sqrt(np.outer(kinds[:, 1], kinds[:, 1])) * (sixth**2 - sixth)
-    if not force.getIncludeDirectSpace() or not (table.any() or (coulomb and values[:, 0].any())):
+def _of_nonbonded(force: openmm.NonbondedForce, tree: Element, parameters: dict[str, float]) -> PairSum | None:
+    """Return the jumps of a NonbondedForce, if it has any.
+
+    A reaction field is zero at the cutoff already, and so is dispersion that is switched or summed by LJPME.
+    """
+    cutoff = float(tree.attrib["cutoff"])
+    particles = particles_of(tree, parameters)
+    charges = particles[:, 0].copy()
+    alpha = ewald_alpha(tree)
+    coulomb = COULOMB * erfc(alpha * cutoff) / cutoff if alpha else 0.0
+    if force.getNonbondedMethod() == force.LJPME or _is_switched(force):
+        particles[:, 1:] = 0
+    kinds, types = np.unique(particles[:, 1:], axis=0, return_inverse=True)
+    sigmas, epsilons = kinds.T
+    sixth = (np.add.outer(sigmas, sigmas) / (2 * cutoff)) ** 6
+    table = 4 * np.sqrt(np.outer(epsilons, epsilons)) * (sixth**2 - sixth)
+    if not force.getIncludeDirectSpace() or not (table.any() or (coulomb and charges.any())):
         return None
-    return PairSum(cutoff, types.ravel(), table, values[:, 0].copy(), coulomb, pairs_of(tree, "Exceptions/*"))
+    return PairSum(cutoff, types.ravel(), table, charges, coulomb, pairs_of(tree, "Exceptions/*"))
 
 
-def _types(tree: ElementTree.Element) -> tuple[list[tuple[Any, Any]], Any]:
-    """The distinct particles, each as its parameters and the sets of interaction groups that it is in."""
-    sets = [{int(p.attrib["index"]) for p in side} for group in tree.iterfind("InteractionGroups/*") for side in group]
-    known: dict[tuple[Any, Any], int] = {}
-    types = [
-        known.setdefault((tuple(particle.items()), tuple(i in members for members in sets)), len(known))
-        for i, particle in enumerate(tree.iterfind("Particles/*"))
-    ]
-    return list(known), np.array(types)
+def _of_custom(force: openmm.Force, tree: Element, parameters: dict[str, float]) -> PairSum | None:
+    """Return the jumps of a custom force, if it has any.
 
-
-def _of_custom(force: Any, tree: ElementTree.Element, parameters: dict[str, float]) -> PairSum | None:
-    """Measured on each pair of types, alone. In generalised Born, other atoms change that value a little."""
-    kinds, types = _types(tree)
-    if _is_switched(force) or len(kinds) > _MOST_TYPES:
+    They are measured on each pair of types, alone. In generalised Born, other atoms change that value a little.
+    """
+    kinds, types = particle_types(tree)
+    if _is_switched(force) or len(kinds) > MOST_TYPES:
         return None
-    cutoff, excluded = float(tree.attrib["cutoff"]), pairs_of(tree, "Exclusions/*")
-    measure, table = _jump_of_a_pair(tree, cutoff, parameters), np.zeros((len(kinds), len(kinds)))
-    for (i, (first, sides)), (j, (second, others)) in combinations_with_replacement(enumerate(kinds), 2):
-        groups = range(0, len(sides), 2)
-        times = sum((sides[g] and others[g + 1]) or (sides[g + 1] and others[g]) for g in groups) if sides else 1
-        table[i, j] = table[j, i] = times and times * measure(first, second)
+    cutoff = float(tree.attrib["cutoff"])
+    pair = _LonePair(tree, parameters)
+    table = np.zeros((len(kinds), len(kinds)))
+    for i, j in combinations_with_replacement(range(len(kinds)), 2):
+        if times := times_counted(kinds[i], kinds[j]):
+            table[i, j] = table[j, i] = times * pair.jump(kinds[i], kinds[j], cutoff)
     table[~np.isfinite(table)] = 0  # a pair of types that never meets
     if np.abs(table).max() < _NEGLIGIBLE:
         return None
-    return PairSum(cutoff, types, table, np.zeros(len(types)), 0.0, excluded)
+    return PairSum(cutoff, types, table, np.zeros(len(types)), 0.0, pairs_of(tree, "Exclusions/*"))
 
 
-def _jump_of_a_pair(tree: ElementTree.Element, cutoff: float, parameters: dict[str, float]) -> Callable[..., float]:
-    """Consumes the force's XML."""
-    for name, kept in (("Particles", 2), ("Exclusions", 0), ("InteractionGroups", 0)):
-        for element in tree.iterfind(name):
-            element[:] = [element[0]] * kept if len(element) else []
-    tree.attrib.update(method="1", useLongRangeCorrection="0")
-    force, system = openmm.XmlSerializer.deserialize(ElementTree.tostring(tree, "unicode")), openmm.System()
-    system.addParticle(1)
-    system.addParticle(1)
-    system.addForce(force)
-    context = reference_context(system)
-    for name, value in parameters.items():
-        context.setParameter(name, value)
+class _LonePair:
+    """Two particles under a custom force, in a Context of their own."""
 
-    def energy(distance: float) -> float:
-        context.setPositions(np.array([[0, 0, 0], [distance, 0, 0]]))
-        return context.getState(energy=True).getPotentialEnergy()._value
+    def __init__(self, tree: Element, parameters: dict[str, float]) -> None:
+        probe = with_only(tree, Particles=tree.findall("Particles/*")[:1] * 2, Exclusions=[], InteractionGroups=[])
+        probe.attrib.update(method="1", useLongRangeCorrection="0")
+        self._force = force_of(probe)
+        system = openmm.System()
+        system.addParticle(1)
+        system.addParticle(1)
+        system.addForce(self._force)
+        self._context = reference_context(system)
+        for name, value in parameters.items():
+            self._context.setParameter(name, value)
 
-    def measure(*particles: Any) -> float:
-        for i, items in enumerate(map(dict, particles)):
-            if isinstance(force, openmm.GBSAOBCForce):
-                force.setParticleParameters(i, *(float(items[key]) for key in ("q", "r", "scale")))
+    def _energy(self, distance: float) -> float:
+        self._context.setPositions(np.array([[0, 0, 0], [distance, 0, 0]]))
+        return self._context.getState(energy=True).getPotentialEnergy()._value
+
+    def jump(self, first: ParticleType, second: ParticleType, cutoff: float) -> float:
+        """Return the energy of these two just inside the cutoff, less that just outside."""
+        for index, kind in enumerate((first, second)):
+            values = dict(kind.parameters)
+            if isinstance(self._force, openmm.GBSAOBCForce):
+                self._force.setParticleParameters(index, *(float(values[key]) for key in ("q", "r", "scale")))
             else:
-                force.setParticleParameters(i, [float(items[f"param{k + 1}"]) for k in range(len(items))])
-        force.updateParametersInContext(context)
-        return energy(cutoff * (1 - 1e-12)) - energy(cutoff * (1 + 1e-12))
-
-    return measure
+                self._force.setParticleParameters(index, [float(values[f"param{k + 1}"]) for k in range(len(values))])
+        self._force.updateParametersInContext(self._context)
+        return self._energy(cutoff * (1 - 1e-12)) - self._energy(cutoff * (1 + 1e-12))

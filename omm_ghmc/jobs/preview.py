@@ -15,7 +15,7 @@ from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.windows.plan import Harvest, Plan
 from omm_ghmc.campaign.windows.pulls import resting_steps
 from omm_ghmc.campaign.windows.walkers import Runner
-from omm_ghmc.engines.driver.driver import Additions
+from omm_ghmc.engines.driver.driver import ChainParts
 from omm_ghmc.engines.driver.steering import STRIDE
 from omm_ghmc.engines.driver.tuning import fewest_tuning_steps
 from omm_ghmc.geometry.coordinates.geometric import Expression
@@ -111,8 +111,8 @@ def _conditions(request: Request) -> Iterator[str]:
     held = request.extras.held.coordinates
     coordinates = [*held, *(restraint.coordinate for restraint in request.extras.restraints)]
     # The request's own driver has left the starting structure during its checks.
-    additions = Additions(restraints=request.extras.restraints)
-    start = geometry_driver(request.model, request.inputs, [*request.coordinates, *held], manifest.settings, additions)
+    parts = ChainParts(restraints=request.extras.restraints)
+    start = geometry_driver(request.model, request.inputs, [*request.coordinates, *held], manifest.settings, parts)
     axes = len(request.coordinates)
     positions = start.sampler.positions
     values = [*start.coordinates.values(positions)[axes:], *start.restrained.values(positions)]

@@ -7,15 +7,17 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
+from omm_ghmc.forces.cutoffs import forces_with_cutoff
 from omm_ghmc.geometry.coordinates.base import Particles
 from omm_ghmc.geometry.manifold.manifold import Integers
-from omm_ghmc.support.arrays import as_pairs
+from omm_ghmc.support.arrays import as_pairs, image_shifts
+from omm_ghmc.support.contexts.sites import sites_of
 from omm_ghmc.support.contexts.states import PREFIX, box_of
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .bonds import missing_bonds, one_bond_to_each_rotor
-from .molecules import Molecules, are_split, image_shifts
+from .molecules import Molecules, are_split
 from .topology import number_of, segment_of
 
 _LONGEST_BOND = 0.3  # nm; a longer harmonic term may be a restraint, and cannot be said to break
@@ -63,7 +65,7 @@ class Model:
         self.bonds = pairs[mobile]
         self.lengths = np.array([constraint[2].value_in_unit(unit.nanometer) for constraint in constraints])[mobile]
 
-        self.sites = {i: system.getVirtualSite(i) for i in range(count) if system.isVirtualSite(i)}
+        self.sites = sites_of(system)
         drawn = as_pairs((a.index, b.index) for a, b in (topology.bonds() if topology else ()))
         self._drawn = drawn[self._between_real_atoms(drawn)]
         self.periodic = system.usesPeriodicBoundaryConditions()
@@ -158,8 +160,7 @@ class Model:
 
     @property
     def has_cutoff(self) -> bool:
-        forces = (force for force in self.system.getForces() if hasattr(force, "getNonbondedMethod"))
-        return any(force.getNonbondedMethod() != force.NoCutoff for force in forces)
+        return any(True for _ in forces_with_cutoff(self.system))
 
     @property
     def safe_timestep(self) -> float:

@@ -6,15 +6,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from omm_ghmc.geometry.manifold.manifold import Integers, components
+from omm_ghmc.support.arrays import image_shifts
 from omm_ghmc.support.units import Array
-
-
-def image_shifts(gaps: Array, box: Array) -> Array:
-    """What takes each gap to its nearest image, by OpenMM's rule."""
-    shifts = np.zeros_like(gaps)
-    for axis in (2, 1, 0):
-        shifts -= np.round((gaps + shifts)[:, axis] / box[axis, axis])[:, None] * box[axis]
-    return shifts
 
 
 def are_split(links: Integers, positions: Array, box: Array) -> NDArray[np.bool_]:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.geometry.manifold.manifold import Integers
+from omm_ghmc.support.arrays import image_shifts
 from omm_ghmc.support.units import Array
 
-from .model import Model, image_shifts
+from .model import Model
 
 _SMALL_POINT = 12  # atoms; a larger group does not say where in a molecule the coordinate acts
 _LARGEST_LIGAND = 200  # atoms; of a larger partner only the interface is of interest

@@ -7,7 +7,7 @@ import openmm
 
 from omm_ghmc.forces.cutoffs import forces_with_cutoff
 from omm_ghmc.sampling.moves.volume import Mode
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.errors import GHMCError
 
 from .model import Model
@@ -30,7 +30,7 @@ def barostat_of(system: openmm.System) -> Any:
     return found[0] if found else None
 
 
-def volume_modes(model: Model, settings: Settings, parameters: Mapping[str, float]) -> list[Mode]:
+def volume_modes(model: Model, settings: ChainSettings, parameters: Mapping[str, float]) -> list[Mode]:
     """Empty at constant volume. `parameters` are a Context's, which replace the barostat's defaults."""
     barostat = barostat_of(model.system)
     if barostat is None and settings.pressure is None:

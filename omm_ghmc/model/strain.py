@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.geometry.manifold.manifold import Integers
+from omm_ghmc.support.arrays import image_shifts
 from omm_ghmc.support.units import Array
 
 from .model import Model
-from .molecules import image_shifts
 
 _ROUGH = 0.05  # nm; a roughly built structure is off by less
 

@@ -17,7 +17,7 @@ from .ghmc import run
 from .moves.schedule import Schedule
 from .observer import FORCES, OBSERVATION, observe
 from .rattle import evaluate_potential
-from .settings import SPLITTINGS, Settings
+from .settings import SPLITTINGS, ChainSettings
 from .state import Chain, Observer, Outcome, Phase, Potential, Refresh, Thermostat, Tracer, Walls
 from .statistics import Statistics
 from .terms import Terms
@@ -69,7 +69,7 @@ class Sampler:
         self,
         manifold: Manifold,
         potential: PotentialFunction,
-        settings: Settings,
+        settings: ChainSettings,
         inequalities: Inequalities,
         masses: Array | None = None,
         corrected: bool = False,

@@ -76,7 +76,7 @@ def _hydrogen_mass(value: Any, name: str) -> float:
     return 0.0 if is_word(value, "none") else units.positive(value, unit.dalton, name)
 
 
-class Settings(Declared):
+class ChainSettings(Declared):
     """What defines the chain, in OpenMM's units. Simulations, the integrator and campaigns all take these."""
 
     temperature: Option[Number, float] = option(
@@ -138,9 +138,9 @@ class Settings(Declared):
         example=3,
     )
 
-    def settings_for(self, particles: int) -> "Settings":
+    def settings_for(self, particles: int) -> "ChainSettings":
         """These settings alone, checked against each other, with the defaults that follow from another setting."""
-        settings = self.part(Settings)
+        settings = self.part(ChainSettings)
         if self.timestep is not None:
             settings = settings.but(timestep=units.checked_timestep(self.timestep, particles))
         if self.scheme == "random-walk":

@@ -169,7 +169,7 @@ def test_the_shift_follows_new_parameters():
         change()
         model[1].getForce(0).updateParametersInContext(simulation.context)
         simulation.step(30)
-        assert simulation._driver.energy.shift.jumps[0].pairs.over_all_pairs == pytest.approx(expected / CUTOFF**6)
+        assert simulation._driver.potential.shift.jumps[0].pairs.over_all_pairs == pytest.approx(expected / CUTOFF**6)
 
 
 def test_virtual_sites_count_where_openmm_puts_them():
@@ -200,7 +200,7 @@ def test_checkpoints_and_runs_keep_their_energy(tmp_path):
         new.step(100)
         counts = getattr(new, "statistics", None) or new.integrator.statistics
         assert counts.proposals > 6
-        assert new._driver.energy.shift is None if build is simulate else new.integrator._get("mark") < 2**23
+        assert new._driver.potential.shift is None if build is simulate else new.integrator._get("mark") < 2**23
     integrate(two_atoms(), R, [0.5], steps=200, cutoff_energy="plain", output=tmp_path)
     integrate(two_atoms(), R, [0.5], steps=400, output=tmp_path)
     assert RunDirectory(tmp_path).read_manifest().settings.cutoff_energy == "plain"

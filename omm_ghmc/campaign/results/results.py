@@ -13,7 +13,7 @@ from omm_ghmc.campaign.windows.rounds import RELEVANT, worst_error
 from omm_ghmc.estimators.core.estimates import Series
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.assembly import assemble
-from omm_ghmc.estimators.profiles.binding import Setting, binding_free_energy
+from omm_ghmc.estimators.profiles.binding import BindingGeometry
 from omm_ghmc.estimators.profiles.profile import Profile
 from omm_ghmc.estimators.profiles.pulls import Pulls
 from omm_ghmc.estimators.profiles.work import equilibrium_states, profile_from_work
@@ -155,7 +155,7 @@ class Results:
         profile.warnings += self.torsions.warnings()
         profile.conditions, profile.notes = list(manifest.conditions), self.torsions.notes()
         restraints, points = manifest.extras.get("restraints", []), manifest.coordinates[0].get("points", [])
-        profile._setting = Setting(points, restraints, self._restraint_energies(), np.array(manifest.box))
+        profile._setting = BindingGeometry(points, restraints, self._restraint_energies(), np.array(manifest.box))
         if manifest.verdict:
             errors = f"the largest error within {RELEVANT} kT of the minimum is {worst_error(profile):.2g} kJ/mol"
             spent = f"{len(manifest.windows)} windows of {np.mean(self.steps):,.0f} steps on average"
@@ -194,7 +194,7 @@ class Results:
     def binding(self) -> tuple[float, float, list[str]] | None:
         """If the run names its bound range: the value, its error and any doubts. NaN, and why, if refused."""
         try:
-            return binding_free_energy(self.profile, self.manifest.bound) if self.manifest.bound else None
+            return self.profile._binding(self.manifest.bound) if self.manifest.bound else None
         except GHMCError as error:
             return np.nan, np.nan, [f"No binding free energy: {error}"]
 

@@ -13,7 +13,7 @@ from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.culprits import Watched
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.sampling.observer import FORCES, OBSERVATION
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.files.storage import check_version
 from omm_ghmc.support.options.declaration import Declared
 
@@ -23,7 +23,7 @@ FORMAT_VERSION = 3
 @dataclass
 class Manifest:
     steps: int
-    settings: Settings
+    settings: ChainSettings
     options: Options
     labels: list[Label]
     coordinates: list[dict[str, Any]]
@@ -46,7 +46,7 @@ class Manifest:
         fields = json.loads(text)
         check_version(fields.pop("format_version", None), FORMAT_VERSION, path)
         fields["settings"], fields["options"] = (
-            Settings.restored(fields["settings"]),
+            ChainSettings.restored(fields["settings"]),
             Options.restored(fields["options"]),
         )
         fields["labels"] = [Label(**label) for label in fields["labels"]]

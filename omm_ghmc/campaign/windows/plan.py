@@ -10,7 +10,7 @@ from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.model.options import Held
 from omm_ghmc.sampling.sampler import Snapshot
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.contexts.transport import PythonForces
 from omm_ghmc.support.units import Array
 
@@ -56,7 +56,7 @@ class Extras:
 class Plan:
     inputs: Inputs
     coordinates: list[Coordinate]
-    settings: Settings
+    settings: ChainSettings
     options: Options
     extras: Extras = Extras()
     watched: Sequence[Watched] = ()

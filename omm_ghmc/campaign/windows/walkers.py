@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import openmm
 
-from omm_ghmc.engines.driver.driver import Additions, Driver
+from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.equilibration import equilibrate
+from omm_ghmc.engines.driver.potentials import make_potential
 from omm_ghmc.engines.driver.sweeps import sweep
 from omm_ghmc.engines.integrator.device import DeviceSampler
 from omm_ghmc.estimators.core.estimates import Series, estimate
@@ -54,13 +55,14 @@ class Runner:
         self._watched = [plan.extras.flattened[w.listed] if w.listed >= 0 else Dihedral(*w.atoms) for w in plan.watched]
         self._flattened = [k for k, item in enumerate(plan.watched) if item.treatment == "flatten"]
         self._rotors = self._find_rotors()
-        additions = Additions(
+        parts = ChainParts(
             restraints=plan.extras.restraints,
             flattened=[self._watched[k] for k in self._flattened],
             rotors=list(self._rotors.values()),
             masses=None if options.sampling_masses is None else np.array(options.sampling_masses),
         )
-        self.driver = Driver(context, self._model, plan.settings, plan.held, [0.0] * len(plan.held), additions)
+        potential = make_potential(context, self._model, plan.settings)
+        self.driver = Driver(context, potential, self._model, plan.settings, plan.held, [0.0] * len(plan.held), parts)
         traced = [*self._watched, *(restraint.coordinate for restraint in plan.extras.restraints)]
         self._traced = CoordinateSet(traced, self._model.particles) if traced else None
         self._on_device: DeviceSampler | None = None
@@ -96,7 +98,7 @@ class Runner:
     def load_start(self, start: tuple[Array, Array] | None = None) -> None:
         driver, (positions, box) = self.driver, start or (self.plan.inputs.positions, self.plan.inputs.box)
         if self._model.periodic:
-            driver.energy.set_box(box)
+            driver.potential.set_box(box)
         driver.reader.place(positions)
         driver.context.setVelocities(np.zeros_like(positions))
         driver.sampler.chain.bias.active = 0

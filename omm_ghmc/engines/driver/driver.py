@@ -9,6 +9,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from omm_ghmc.forces.potential import Potential
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.gradients import check_gradients
 from omm_ghmc.geometry.coordinates.restraint import Restraint
@@ -22,20 +23,18 @@ from omm_ghmc.sampling.general.chain import GeneralSampler, Variant
 from omm_ghmc.sampling.moves.jumps import Jumps, Rotor
 from omm_ghmc.sampling.moves.volume import VolumeMoves
 from omm_ghmc.sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.terms import add_terms, make_terms
-from omm_ghmc.support.contexts.reader import phase_point
+from omm_ghmc.support.contexts.reader import ForceReader, phase_point
 from omm_ghmc.support.contexts.states import box_of
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
-
-from .energy import Energy
 
 SLIGHTLY_OFF = 0.002  # nm that an atom may have to move to reach a target without steering
 
 
 @dataclass(frozen=True)
-class Additions:
+class ChainParts:
     """What a chain has besides its settings and held coordinates. `masses` are reweighted sampling masses."""
 
     bounds: Bounds = Bounds()
@@ -52,21 +51,22 @@ class Driver:
     def __init__(
         self,
         context: openmm.Context,
+        potential: Potential,
         model: Model,
-        settings: Settings,
+        settings: ChainSettings,
         coordinates: Sequence[Coordinate],
         targets: Sequence[float | None],
-        additions: Additions | None = None,
+        parts: ChainParts | None = None,
     ) -> None:
         self.context, self.model, self.settings, self.targets = context, model, settings, list(targets)
-        self.coordinates, self.additions = CoordinateSet(coordinates, model.particles), additions or Additions()
+        self.coordinates, self.parts = CoordinateSet(coordinates, model.particles), parts or ChainParts()
         tolerances = settings.newton_tolerance, settings.max_newton_iterations
         self.manifold = Manifold(model.masses, model.bonds, model.lengths, self.coordinates, *tolerances)
         if self.manifold.degrees_of_freedom < 0:
             raise GHMCError("Redundant constraints: there are more of them than degrees of freedom. Remove some.")
-        self.energy = Energy(context, model, settings)
-        self.reader = self.energy.reader
-        self.sampler = self._sampler(self.additions)
+        self.potential = potential
+        self.reader = ForceReader(context, model.particles.box)
+        self.sampler = self._sampler(self.parts)
         self._add_moves()
         self._stored: tuple[Any, Any] = None, None
         self._moved = self._kicked = self._unchecked = True
@@ -78,32 +78,34 @@ class Driver:
         sets = self.coordinates, self.inequalities.coordinates, self.restrained, self.flattened
         return [coordinate for one in sets for coordinate in one.coordinates]
 
-    def _sampler(self, additions: Additions) -> Sampler:
-        model, bounds, energy = self.model, additions.bounds, self.energy
+    def _sampler(self, parts: ChainParts) -> Sampler:
+        model, bounds, source = self.model, parts.bounds, self.potential
         walls = CoordinateSet(bounds.coordinates, model.particles)
         self.inequalities = Inequalities(walls, np.array(bounds.lower), np.array(bounds.upper))
-        self.restrained = CoordinateSet([restraint.coordinate for restraint in additions.restraints], model.particles)
-        self.flattened = CoordinateSet(additions.flattened, model.particles)
-        terms = make_terms(self.restrained, additions.restraints), make_terms(self.flattened)
+        self.restrained = CoordinateSet([restraint.coordinate for restraint in parts.restraints], model.particles)
+        self.flattened = CoordinateSet(parts.flattened, model.particles)
+        terms = make_terms(self.restrained, parts.restraints), make_terms(self.flattened)
         potential = PotentialFunction(
-            energy.callback(), energy.positions, self.reader.forces, energy.remainder, *terms, energy.gap
+            source.callback(), source.positions, source.forces, source.remainder, *terms, source.gap
         )
-        masses, self._repartitioned = additions.masses, False
+        masses, self._repartitioned = parts.masses, False
         if masses is None and self.settings.sampling_hydrogen_mass:
             masses = model.with_hydrogens_of(self.settings.sampling_hydrogen_mass)
             self._repartitioned = not np.array_equal(masses, model.masses)
         arguments = self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned
-        return GeneralSampler(additions.variant, *arguments) if additions.variant else Sampler(*arguments)
+        return GeneralSampler(parts.variant, *arguments) if parts.variant else Sampler(*arguments)
 
     def _add_moves(self) -> None:
         model, settings, schedule = self.model, self.settings, self.sampler.schedule
         length, self.volume_moves = settings.steps_per_proposal, None
-        if self.additions.rotors:
-            schedule.add(Jumps(self.additions.rotors, len(model.masses), length, selective=settings.jumps == "auto"))
+        if self.parts.rotors:
+            schedule.add(Jumps(self.parts.rotors, len(model.masses), length, selective=settings.jumps == "auto"))
         self.has_barostat = barostat_of(model.system) is not None
         if modes := volume_modes(model, settings, dict(self.context.getParameters())):
             limit = shortest_side(model.system)
-            self.volume_moves = VolumeMoves(modes, self.manifold, model.particles, self.energy.set_box, limit, length)
+            self.volume_moves = VolumeMoves(
+                modes, self.manifold, model.particles, self.potential.set_box, limit, length, self.potential.gap
+            )
             schedule.add(self.volume_moves)
 
     def take_over(self, old: "Driver") -> None:
@@ -127,17 +129,17 @@ class Driver:
         thermostat.frictions[:] = old.sampler.chain.thermostat.frictions
 
     def full_potential(self, positions: Array | None = None) -> float:
-        """OpenMM's energy and the restraints', by default of the chain's state. Leaves the forces in `reader`."""
+        """OpenMM's energy and the restraints', by default of the chain's state. Leaves the forces in `potential`."""
         positions = self.sampler.positions if positions is None else positions
-        energy = self.reader.evaluate(positions, True, self.energy.groups)
-        return energy + self._restrain(positions, self.reader.forces)
+        energy = self.potential.unshifted_energy(positions)
+        return energy + self._restrain(positions, self.potential.forces)
 
     def _restrain(self, positions: Array, forces: Array) -> float:
         return add_terms(self.sampler.chain.restraints, positions, forces, 1.0) if len(self.restrained) else 0.0
 
     def follow_parameters(self) -> None:
         """Take over what the user changed in the forces. Nothing signals that either."""
-        self.energy.follow(self.model.particles.parameters)
+        self.potential.follow(self.model.particles.parameters)
         if self.volume_moves and self.has_barostat:
             self.volume_moves.modes = volume_modes(self.model, self.settings, self.model.particles.parameters)
 
@@ -149,7 +151,6 @@ class Driver:
         particles, sampler = self.model.particles, self.sampler
         state = self.context.getState(positions=True, velocities=True, parameters=True)
         positions, velocities = phase_point(state, len(particles.masses))
-        self.energy.groups = self.context.getIntegrator().getIntegrationForceGroups()
         particles.parameters.update(state.getParameters())
         if self.model.periodic:
             box = box_of(state.getPeriodicBoxVectors())
@@ -316,7 +317,7 @@ class Driver:
                 "moved from this start. Either it is redundant (other constraints or frozen atoms already fix it) "
                 "or it has no gradient here (collinear or coincident atoms). Change the coordinate or the start."
             )
-        for rotor in self.additions.rotors:
+        for rotor in self.parts.rotors:
             ends = rotor.atoms[1:3]
             if rotor.jumps and np.array_equal(sampler.positions[ends[0]], sampler.positions[ends[1]]):
                 raise GHMCError(f"A jump has no axis, since {self.model.name(*ends)} are at one place. Part them.")

@@ -20,6 +20,7 @@ from .tuning import tune_timestep
 _FRICTION = 20.0  # 1/ps; carries off the work of steering
 _STEPS_PER_MOVE = 4
 _STEERING_ATTEMPTS = 3
+_COOLING_STRETCH = 10  # steps
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
 
 
@@ -84,17 +85,28 @@ def _steer_and_cool(driver: Driver, langevin: Langevin, steps: int, legs: Sequen
     sampler = driver.sampler
     sampler.evaluate()
     integrity, pace = Integrity(driver), steps / (2 * _STEPS_PER_MOVE * len(legs))
-    with driver.energy.skipped():
+    with driver.potential.without_energy():
         for goal in legs:
             drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
     driver.settle()
     sampler.evaluate()
-    for stretch in range(math.ceil(steps / 3 / 10)):
-        langevin.run(10)
-        if driver.volume_moves and stretch % 2:
+    _cool(driver, langevin, math.ceil(steps / 3 / _COOLING_STRETCH))
+    sampler.evaluate()
+
+
+def _cool(driver: Driver, langevin: Langevin, stretches: int) -> None:
+    """Run these stretches of dynamics while the box adapts, and then more for as long as the system is too hot."""
+    sampler = driver.sampler
+    between_volume_moves = max(2, driver.potential.gap // (10 * _COOLING_STRETCH))
+    for stretch in range(1, stretches + 1):
+        with driver.potential.without_energy():
+            langevin.run(_COOLING_STRETCH)
+        if driver.volume_moves and stretch % between_volume_moves == 0:
+            sampler.evaluate()
             driver.volume_moves.run(sampler.chain, sampler.rng)
     freedom = driver.manifold.degrees_of_freedom
     for _ in range(_MOST_COOLING_STRETCHES):
         if sampler.kinetic_energy < (freedom / 2 + 3 * math.sqrt(freedom / 2)) * driver.settings.kt:
             break
-        langevin.run(10)
+        with driver.potential.without_energy():
+            langevin.run(_COOLING_STRETCH)

@@ -20,14 +20,14 @@ _VIOLENT_ACCELERATION = 2e4  # nm/ps²; moves an atom by 0.01 nm in 1 fs
 
 def _is_violent(driver: Driver) -> bool:
     energy = driver.full_potential()
-    accelerations = np.abs(driver.reader.forces) * driver.sampler.chain.observer.physical.inverse_masses[:, None]
+    accelerations = np.abs(driver.potential.forces) * driver.sampler.chain.observer.physical.inverse_masses[:, None]
     return not (math.isfinite(energy) and accelerations.max() < _VIOLENT_ACCELERATION)
 
 
 def _check_forces(driver: Driver) -> None:
     """Refuse a start from which neither dynamics nor a minimiser can take a step."""
     driver.full_potential()
-    atoms = np.flatnonzero(~np.isfinite(driver.reader.forces).all(axis=1))
+    atoms = np.flatnonzero(~np.isfinite(driver.potential.forces).all(axis=1))
     if len(atoms):
         raise GHMCError(
             f"At the start, the force on {driver.model.name(*atoms)} is not finite. Look for atoms on top of each "
@@ -82,7 +82,7 @@ def _descend(driver: Driver, tolerance: float, iterations: int, reporter: Any) -
         return result
 
     manifold.linearize(metric, point)
-    energy, gradient = driver.full_potential(), tangent(-driver.reader.forces)
+    energy, gradient = driver.full_potential(), tangent(-driver.potential.forces)
     history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
     for iteration in range(iterations):
         if np.sqrt(np.mean(gradient**2)) <= tolerance:
@@ -102,7 +102,7 @@ def _descend(driver: Driver, tolerance: float, iterations: int, reporter: Any) -
             continue
         step, point.positions[:] = trial - point.positions, trial
         manifold.linearize(metric, point)
-        energy, before, gradient = lower, gradient, tangent(-driver.reader.forces)
+        energy, before, gradient = lower, gradient, tangent(-driver.potential.forces)
         if np.vdot(step, gradient - before) > 0:
             history.append((step, gradient - before))
         if reporter is not None:

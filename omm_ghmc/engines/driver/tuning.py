@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from omm_ghmc.forces.cutoffs import lasting_jumps
+from omm_ghmc.forces.quick.stand_in import observation_gap
 from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.observer import ACCEPTANCE
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 
 from .driver import Driver
+from .potentials import why_not_quick
 
 _FEWEST_TUNING_PROPOSALS = 30
 _LONGEST_TIMESTEP = 1.0
@@ -24,7 +26,7 @@ def is_small_molecule(model: Model) -> bool:
     return 3 * int(np.count_nonzero(model.masses)) - len(model.bonds) < _SMALL_MOLECULE and not model.periodic
 
 
-def automatic_settings(model: Model, settings: Settings) -> Settings:
+def automatic_settings(model: Model, settings: ChainSettings, platform: str) -> ChainSettings:
     """What goes with an automatic time step on the driver. docs/performance.md gives the measurements."""
     if settings.timestep is not None or settings.scheme == "random-walk":
         return settings
@@ -33,10 +35,13 @@ def automatic_settings(model: Model, settings: Settings) -> Settings:
     chosen = settings.unless_given(
         splitting="three-stage", steps_per_proposal=_LONG_PROPOSAL, sampling_hydrogen_mass=_HEAVY_HYDROGEN
     )
+    gap = observation_gap(model.system)
+    if gap > _LONG_PROPOSAL and why_not_quick(model, chosen, platform) is None:
+        chosen = chosen.unless_given(steps_per_proposal=gap)  # each proposal needs two of OpenMM's slow evaluations
     return suited_to_jumps(model, chosen, chosen.splitting)
 
 
-def suited_to_jumps(model: Model, settings: Settings, splitting: str) -> Settings:
+def suited_to_jumps(model: Model, settings: ChainSettings, splitting: str) -> ChainSettings:
     """Shorten the default proposal of a large system whose energy jumps, and give it `splitting` unless one was chosen.
 
     Every pair that crosses the cutoff adds a jump to the energy. Their variance grows with the particles and with a

@@ -7,7 +7,7 @@ from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.sites import site_notes
 from omm_ghmc.model.suspects import ImageCheck, dihedral_notes
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import warn
 from omm_ghmc.support.units import Array
@@ -22,7 +22,7 @@ class InputWatch:
         self._warned: set[str] = set()
         self._images: ImageCheck | None = None
 
-    def check_system(self, model: Model, coordinates: Sequence[Coordinate], settings: Settings) -> None:
+    def check_system(self, model: Model, coordinates: Sequence[Coordinate], settings: ChainSettings) -> None:
         """Look at a System that is new or has changed."""
         self._images = ImageCheck(model, coordinates)
         self._warn(site_notes(model) + dihedral_notes(model, coordinates))

@@ -11,7 +11,7 @@ from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.geometry.coordinates.table import evaluate
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Held
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.state import Outcome
 from omm_ghmc.support.contexts.reader import phase_point
 from omm_ghmc.support.errors import GHMCError
@@ -29,8 +29,8 @@ class DeviceSampler:
             system.setDefaultPeriodicBoxVectors(*driver.model.particles.box)
         tolerances = {name: getattr(driver.settings, name) for name in ("newton_tolerance", "reverse_tolerance")}
         # The integrator has its own defaults for these.
-        chosen = {name: value for name, value in tolerances.items() if value != Settings.options[name].default}
-        settings = Settings.restored(driver.settings.by_name()).but(timestep=0.001).with_keywords(**chosen)
+        chosen = {name: value for name, value in tolerances.items() if value != ChainSettings.options[name].default}
+        settings = ChainSettings.restored(driver.settings.by_name()).but(timestep=0.001).with_keywords(**chosen)
         held = Held(tuple(driver.coordinates.coordinates), (None,) * len(driver.coordinates))
         self._integrator = GHMCIntegrator._of(Model(None, system), settings, held, seed)
         self._context = make_context(system, self._integrator)

@@ -14,7 +14,7 @@ from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.pressure import barostat_of
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.contexts.states import PREFIX
 from omm_ghmc.support.errors import GHMCError
 
@@ -38,7 +38,7 @@ class Helpers:
         return iter([*self.coordinates, self.bonds, self.probe, *([self.shifts] if self.shifts else [])])
 
 
-def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], settings: Settings) -> str | None:
+def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], settings: ChainSettings) -> str | None:
     """Why GHMCIntegrator cannot run this exactly, or None if it can."""
     for present, reason in (
         (model.particles.sites, "OpenMM does not place virtual sites inside a step on every platform"),
@@ -64,7 +64,7 @@ def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], setting
     return None
 
 
-def add_helpers(model: Model, coordinates: Sequence[Coordinate], settings: Settings) -> Helpers:
+def add_helpers(model: Model, coordinates: Sequence[Coordinate], settings: ChainSettings) -> Helpers:
     """Add the helpers to the System, reusing any that an earlier integrator left there."""
     makers: list[Callable[[str], openmm.Force]] = [partial(c._force, model.particles) for c in coordinates]
     makers += [partial(_bond_check, model), _probe]

@@ -12,6 +12,7 @@ from openmm import app, unit
 
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.engines.driver.equilibration import equilibrate
+from omm_ghmc.engines.driver.potentials import make_potential
 from omm_ghmc.engines.driver.tuning import suited_to_jumps
 from omm_ghmc.engines.driver.watch import AcceptanceWatch, InputWatch
 from omm_ghmc.geometry.coordinates.base import Coordinate
@@ -19,7 +20,7 @@ from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.checks import check_context, check_system, check_targets, with_target
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Bounded, Bounds, Constrained, Held, Seeded
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.changes import rebuild_count, update_count
@@ -42,7 +43,7 @@ class _OnSystem(Declared, kw_only=False):
     system: Option[openmm.System, openmm.System] = option(as_given, "It gains helper forces")
 
 
-class IntegratorCall(_OnSystem, Settings, Constrained, Bounded, Seeded):
+class IntegratorCall(_OnSystem, ChainSettings, Constrained, Bounded, Seeded):
     """The parameters of GHMCIntegrator."""
 
 
@@ -74,14 +75,14 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         self._inputs.check_system(model, self._parts()[2], settings)
 
     @classmethod
-    def _of(cls, model: Model, settings: Settings, held: Held, seed: int) -> Self:
+    def _of(cls, model: Model, settings: ChainSettings, held: Held, seed: int) -> Self:
         """From options that are parsed already, for a campaign. That gives the warnings about its inputs itself."""
         made = cls.__new__(cls)
         made._build(model, settings, held, Bounds(), seed)
         made._in_a_campaign = True
         return made
 
-    def _build(self, model: Model, settings: Settings, held: Held, bounds: Bounds, seed: int | None) -> None:
+    def _build(self, model: Model, settings: ChainSettings, held: Held, bounds: Bounds, seed: int | None) -> None:
         coordinates, targets, walls = list(held.coordinates), list(held.targets), bounds.coordinates
         check_targets(model, coordinates, targets, settings.kt)
         CoordinateSet(coordinates, model.particles)
@@ -112,7 +113,9 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         program.write()
         self._adopt((model, settings, coordinates), helpers)
 
-    def _adopt(self, origin: tuple[Model, Settings, list[Coordinate]] | None, helpers: Helpers | None = None) -> None:
+    def _adopt(
+        self, origin: tuple[Model, ChainSettings, list[Coordinate]] | None, helpers: Helpers | None = None
+    ) -> None:
         self._origin, self._helpers = origin, helpers
         self._context: Callable[[], openmm.Context | None] = lambda: None
         self._rebuilds_seen: int | None = None
@@ -293,7 +296,7 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         """Load a file from another integrator's `saveState`, which OpenMM refuses for any CustomIntegrator."""
         adopt_state(getattr(simulation, "context", simulation), read_state(file))
 
-    def _parts(self) -> tuple[Model, Settings, list[Coordinate]]:
+    def _parts(self) -> tuple[Model, ChainSettings, list[Coordinate]]:
         if self._origin is None:
             raise GHMCError("XML does not hold the coordinates, which this needs. Create the GHMCIntegrator anew.")
         return self._origin
@@ -313,7 +316,10 @@ class GHMCIntegrator(openmm.CustomIntegrator):
         if self._driver is None or self._driver.context is not context:
             self._suit_precision(context)
             model = Model(getattr(simulation, "topology", None), context.getSystem())
-            self._driver = Driver(context, model, settings.but(proposal_forces="openmm"), coordinates, self.targets)
+            on_host = settings.but(proposal_forces="openmm")
+            self._driver = Driver(
+                context, make_potential(context, model, on_host), model, on_host, coordinates, self.targets
+            )
             self._driver.sampler.restart(self._seed)
         self._driver.targets = self.targets
         self._driver.sampler.chain.timestep = self.getStepSize().value_in_unit(unit.picosecond)

@@ -18,7 +18,7 @@ from contextlib import contextmanager
 import openmm
 
 from omm_ghmc.engines.driver.driver import SLIGHTLY_OFF
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.state import Outcome
 
 from .helpers import Helpers
@@ -43,7 +43,7 @@ class Program:
     def __init__(
         self,
         integrator: openmm.CustomIntegrator,
-        settings: Settings,
+        settings: ChainSettings,
         helpers: Helpers,
         periods: list[float | None],
         tolerances: dict[str, float],

@@ -10,14 +10,14 @@ from omm_ghmc.model.options import Bounded, Constrained, Molecular, Placed, Rest
 from omm_ghmc.model.pressure import volume_modes
 from omm_ghmc.sampling.general.chain import Variant
 from omm_ghmc.sampling.general.matrices import checked_matrix
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.declaration import Option, option
 from omm_ghmc.support.options.parsers import as_given, one_of
 from omm_ghmc.support.units import Numbers
 
 
-class SimulationCall(Molecular, Settings, Constrained, Bounded, Restrained, Seeded, Placed):
+class SimulationCall(Molecular, ChainSettings, Constrained, Bounded, Restrained, Seeded, Placed):
     walls: Option[str, str] = option(
         one_of(("reject", "reflect")), "reject or reflect, at inequalities", default="reject"
     )
@@ -31,7 +31,7 @@ class SimulationCall(Molecular, Settings, Constrained, Bounded, Restrained, Seed
         as_given, "The paper's γ, likewise, in place of friction", default=None, unit="amu/ps"
     )
 
-    def variant(self, model: Model, settings: Settings, parameters: Mapping[str, float]) -> Variant:
+    def variant(self, model: Model, settings: ChainSettings, parameters: Mapping[str, float]) -> Variant:
         """Return the checked matrices and walls. `settings` and `parameters` are the simulation's present ones."""
         mass, friction = (
             None if value is None else checked_matrix(value, expected, name, model.masses)

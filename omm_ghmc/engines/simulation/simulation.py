@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from openmm import app, unit
 
-from omm_ghmc.engines.driver.driver import Additions, Driver
+from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.equilibration import equilibrate
 from omm_ghmc.engines.driver.minimizer import minimize
+from omm_ghmc.engines.driver.potentials import make_potential
 from omm_ghmc.engines.driver.tuning import automatic_settings, suited_to_jumps
 from omm_ghmc.engines.driver.watch import InputWatch
 from omm_ghmc.geometry.coordinates.base import Coordinate
@@ -22,7 +23,7 @@ from omm_ghmc.model.options import Bounds, Held
 from omm_ghmc.model.pressure import barostat_is_on, volume_modes
 from omm_ghmc.model.torsions import Torsions
 from omm_ghmc.sampling.general.chain import Variant
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.changes import rebuild_count
@@ -50,10 +51,11 @@ class GHMCSimulation(app.Simulation):
         self._call = call
         self._held = call.constraints or Held()
         self._inputs = InputWatch()
+        self._kept_torsions: list[list[int]] | None = None  # those that jumps="auto" chose for a loaded checkpoint
         model = Model(call.topology, call.system)
-        settings = automatic_settings(model, call.settings_for(len(model.masses)))
-        variant = self._check(model, settings, self._held.targets, {})
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
+        settings = automatic_settings(model, call.settings_for(len(model.masses)), name)
+        variant = self._check(model, settings, self._held.targets, {})
         with opening(name) as opened:
             super().__init__(call.topology, call.system, Stepper(settings), opened, with_threads(name, properties))
         self._first_targets = list(self._held.targets)
@@ -61,7 +63,7 @@ class GHMCSimulation(app.Simulation):
         self._warn_of_the_system()
 
     def _check(
-        self, model: Model, settings: Settings, targets: Sequence[float | None], parameters: Mapping[str, float]
+        self, model: Model, settings: ChainSettings, targets: Sequence[float | None], parameters: Mapping[str, float]
     ) -> Variant:
         """Refuse a System that cannot run with the options, and return the variant of the chain that they ask for."""
         check_system(model)
@@ -71,7 +73,7 @@ class GHMCSimulation(app.Simulation):
         volume_modes(model, settings, parameters)
         return variant
 
-    def _use(self, model: Model, settings: Settings, variant: Variant, targets: Sequence[float | None]) -> None:
+    def _use(self, model: Model, settings: ChainSettings, variant: Variant, targets: Sequence[float | None]) -> None:
         """Make a new driver, with a new chain."""
         call = self._call
         coordinates = self._held.coordinates
@@ -79,9 +81,11 @@ class GHMCSimulation(app.Simulation):
             settings = settings.unless_given(sampling_hydrogen_mass=0.0).but(proposal_forces="openmm")
         rotors = []
         if settings.jumps != "none":
-            rotors = Torsions(model, CoordinateSet(coordinates, model.particles), settings.kt).rotors(settings.jumps)
-        additions = Additions(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=variant)
-        self._latest = Driver(self.context, model, settings, coordinates, targets, additions)
+            torsions = Torsions(model, CoordinateSet(coordinates, model.particles), settings.kt)
+            rotors = torsions.rotors(settings.jumps, self._kept_torsions)
+        parts = ChainParts(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=variant)
+        potential = make_potential(self.context, model, settings)
+        self._latest = Driver(self.context, potential, model, settings, coordinates, targets, parts)
         self._latest.sampler.restart(call.seed)
         self._latest.on_new_positions = self._inputs.check_positions
         self._model = model
@@ -226,7 +230,7 @@ class GHMCSimulation(app.Simulation):
             held = [repr(coordinate) for coordinate in driver.coordinates.coordinates]
             if extras["coordinates"] == held and _same(extras["first_targets"], self._first_targets):
                 kept = extras.get("settings") or self._settings_of_version_1()
-                self._continue_with(kept)
+                self._continue_with(kept, snapshot.numbers.get("moves", {}).get("jumps", {}).get("rotors"))
                 driver = self._driver
                 driver.load()
                 if driver.settings.timestep is None and extras["tuned"]:
@@ -246,13 +250,17 @@ class GHMCSimulation(app.Simulation):
         settings = suited_to_jumps(self._model, settings, "three-stage")
         return {name: getattr(settings, name) for name in _KEPT_BY_A_CHECKPOINT}
 
-    def _continue_with(self, kept: dict[str, Any]) -> None:
+    def _continue_with(self, kept: dict[str, Any], torsions: list[list[int]] | None) -> None:
         """A checkpoint's settings replace those that the user left to us. The proposals go with a tuned step only."""
         before = self._driver
         automatic = before.settings.timestep is None
         settings = before.settings.unless_given(**{n: v for n, v in kept.items() if automatic or n in _ALWAYS_KEPT})
-        if settings.by_name() != before.settings.by_name():
-            self._use(before.model, settings, before.additions.variant, self._held.targets)
+        own = [list(rotor.atoms) for rotor in before.parts.rotors]
+        other_torsions = settings.jumps == "auto" and torsions is not None and torsions != own
+        if other_torsions:
+            self._kept_torsions = torsions
+        if other_torsions or settings.by_name() != before.settings.by_name():
+            self._use(before.model, settings, before.parts.variant, self._held.targets)
             self._latest.sampler.chain.timestep = before.sampler.chain.timestep
             self._latest.take_over_friction(before)
 

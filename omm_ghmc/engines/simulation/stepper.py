@@ -11,7 +11,7 @@ from openmm import unit
 
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.engines.driver.watch import AcceptanceWatch
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError
 
@@ -22,7 +22,7 @@ class Stepper(openmm.LangevinMiddleIntegrator):
     This base class is the cheapest to ask for energies, and lets states pass to and from a Langevin run.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: ChainSettings) -> None:
         super().__init__(settings.temperature, float(np.mean(settings.friction)), settings.timestep or 0.001)
         self.has_timestep = settings.timestep is not None
         self._planned, self._ran = 0, False

@@ -6,7 +6,7 @@ sphere's along a distance, and the tube's along a displacement.
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +41,7 @@ class StoredRestraint(TypedDict):
 
 
 @dataclass(frozen=True)
-class Setting:
+class BindingGeometry:
     """What a profile was computed under.
 
     `points` are those of its coordinate, `energies` the restraints' mean energy in each window, and `box` is zero
@@ -62,16 +62,7 @@ class Binding(NamedTuple):
     warnings: list[str]
 
 
-class _Bindable(Protocol):
-    def _binding(self, bound: Numbers) -> Binding: ...
-
-
-def binding_free_energy(source: _Bindable, bound: Numbers) -> Binding:
-    """Return `estimate_binding` for an object that holds both a record and its setting."""
-    return source._binding(bound)
-
-
-def estimate_binding(record: ProfileRecord, setting: Setting, bound: Numbers) -> Binding:
+def estimate_binding(record: ProfileRecord, setting: BindingGeometry, bound: Numbers) -> Binding:
     """Return the standard binding free energy, with the ligand bound in the range `bound` = (low, high)."""
     axis = record.axes[0]
     kt = record.kt
@@ -101,7 +92,7 @@ def estimate_binding(record: ProfileRecord, setting: Setting, bound: Numbers) ->
     return Binding(float(value), error_of(record.spread, bound_weights - plateau_weights), warnings)
 
 
-def _check_formula_applies(record: ProfileRecord, setting: Setting, radial: bool) -> None:
+def _check_formula_applies(record: ProfileRecord, setting: BindingGeometry, radial: bool) -> None:
     """Refuse all but a free distance, and a displacement with no condition other than restraints."""
     label = record.axes[0].label
     is_displacement = bool(label.axes) and not label.is_distance
@@ -154,7 +145,7 @@ def _wall_warnings(wall_energy: float, kt: float) -> list[str]:
     return []
 
 
-def _tube_area(label: Label, setting: Setting, kt: float) -> float:
+def _tube_area(label: Label, setting: BindingGeometry, kt: float) -> float:
     """Return ∫ exp(-U / kT) over the plane across the displacement, soft wall included."""
     lateral = "xyz".replace(label.axes, "")
     restraints = setting.restraints

@@ -19,7 +19,7 @@ from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import GHMCError, ProfileWarning, warn
 from omm_ghmc.support.units import BOLTZMANN, Array, Numbers
 
-from .binding import Binding, Setting, estimate_binding
+from .binding import Binding, BindingGeometry, estimate_binding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ class Profile:
         self._kt = BOLTZMANN * temperature
         self._spread = spread
         self._lowest = int(np.nanargmin(heights))
-        self._setting = Setting()
+        self._setting = BindingGeometry()
 
         self.temperature = temperature
         self.names = [axis.label.name for axis in axes]

@@ -1,140 +1,216 @@
-"""Lennard-Jones and short-range Coulomb forces in single precision, for proposals."""
+"""Lennard-Jones and short-range Coulomb forces in single precision, for proposals.
 
-import math
-from collections.abc import Callable
+An atom's list is walked three times: for the distances, for the strengths and for the forces. One walk would be a
+long chain of dependent instructions, of which a CPU can overlap fewer.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from omm_ghmc.support.jit.compiled import entry, summing
-from omm_ghmc.support.jit.records import Floats2D, Indices2D
-from omm_ghmc.support.jit.vectors import add_to_row, dot, minus, nearest_image, row
+from omm_ghmc.support.jit.compiled import entry, inline
+from omm_ghmc.support.jit.lanes import (
+    LANES,
+    aligned_zeros,
+    broadcast,
+    load,
+    signed,
+    square_root,
+    store,
+    total,
+    unsigned,
+    where_less,
+)
+from omm_ghmc.support.jit.records import Floats2D, Indices, Indices2D, Singles, record
 from omm_ghmc.support.units import COULOMB, Array
 
-from .neighbours import REACH, Cells, Neighbours, Partners, Singles, X, Y, Z, gather, padded, release, set_excluded
+from .clusters import PLACES, place_of
+from .neighbours import Lists, NeighbourList, entries_of, gaps_from, position_of, read_entry
+from .pair_types import NO_ROW, PairTypes, describe_slots, make_pair_types, row_for
+from .radial import (
+    COULOMB_ONLY,
+    CUT,
+    ENERGY_SWITCH,
+    FORCE_SWITCH,
+    GENERAL,
+    POWERS,
+    Polynomial,
+    Radial,
+    Switch,
+    energy_switch,
+    force_switch,
+    horner,
+    make_radial,
+)
 
-_CHARGE, _RADIUS, _DEPTH, _FORCE, _SCALAR, _INVERSE = 0, 1, 2, 3, 6, 7
-_Polynomial = tuple[np.float32, ...]
-_DEGREE = 9
-single = np.float32
-
-# The work on one slot and all others is cut into loops with short chains of dependent operations, which a CPU overlaps.
-# They hand on each pair's force over r as _SCALAR, and 1/r as _INVERSE. Both are zero for a pair that does not count.
-
-
-@summing
-def _coulomb(own: int, count: int, near: Singles, more: Singles, c: _Polynomial, scale: np.float32) -> None:
-    """The polynomial `c` is the part of the force over r that is left out."""
-    x, y, z, charge = near[X, own], near[Y, own], near[Z, own], single(COULOMB) * more[_CHARGE, own]
-    xs, ys, zs, reaches, charges = near[X], near[Y], near[Z], near[REACH], more[_CHARGE]
-    scalars, inverses = more[_SCALAR], more[_INVERSE]
-    for j in range(count):
-        dx, dy, dz = xs[j] - x, ys[j] - y, zs[j] - z
-        squared = dx * dx + dy * dy + dz * dz
-        scalars[j] = scale * squared * single(squared < reaches[j]) - single(1)
-        inverses[j] = single(squared < reaches[j]) / math.sqrt(squared + single(1e-12))
-    for j in range(count):
-        u, inverse = scalars[j], inverses[j]
-        w = u * u
-        even = c[0] + w * (c[2] + w * (c[4] + w * (c[6] + w * c[8])))
-        odd = c[1] + w * (c[3] + w * (c[5] + w * (c[7] + w * c[9])))
-        scalars[j] = single(inverse > 0) * charge * charges[j] * (inverse * inverse * inverse - even - u * odd)
+BUFFER = 0.11  # of the cutoff
+_TINY = 1e-12  # nm²; keeps 1/r finite for a site that lies on another and has no terms with it
 
 
-@summing
-def _lennard_jones(own: int, count: int, more: Singles, switch: np.float32, per_width: np.float32) -> None:
-    radii, depths, scalars, inverses = more[_RADIUS], more[_DEPTH], more[_SCALAR], more[_INVERSE]
-    radius, depth, one = radii[own], depths[own], single(1)
-    for j in range(count):
-        inverse = inverses[j]
-        ratio = (radius + radii[j]) * inverse
-        ratio *= ratio
-        sixth = ratio * ratio * ratio
-        attraction = depth * depths[j] * sixth
-        force = attraction * (single(12) * sixth - single(6)) * inverse
-        if per_width != 0:
-            t = min(max((one / inverse - switch) * per_width, single(0)), one)
-            force *= one - t * t * t * (single(10) - t * (single(15) - single(6) * t))
-            force += attraction * (sixth - one) * single(30) * per_width * t * t * (one - t) * (one - t)
-        scalars[j] += force * inverse
+@dataclass(frozen=True)
+class PairPotential:
+    """Σ c_n / rⁿ and Coulomb's energy, between all atoms within the cutoff that are not excluded.
+
+    `table` holds the c_n by two types and a place in POWERS. `screening` is what Coulomb's force over r lacks of 1/r³.
+    """
+
+    cutoff: float
+    switch: Switch | None
+    excluded: Indices2D
+    types: Indices
+    table: Array
+    charges: Array
+    screening: Polynomial
 
 
-@summing
-def _push(own: int, count: int, near: Singles, more: Singles) -> None:
-    xs, ys, zs, scalars = near[X], near[Y], near[Z], more[_SCALAR]
-    fx, fy, fz = more[_FORCE + X], more[_FORCE + Y], more[_FORCE + Z]
-    x, y, z, sx, sy, sz = xs[own], ys[own], zs[own], single(0), single(0), single(0)
-    for j in range(count):
-        a, b, c = scalars[j] * (xs[j] - x), scalars[j] * (ys[j] - y), scalars[j] * (zs[j] - z)
-        fx[j], fy[j], fz[j], sx, sy, sz = fx[j] + a, fy[j] + b, fz[j] + c, sx + a, sy + b, sz + c
-    fx[own], fy[own], fz[own] = fx[own] - sx, fy[own] - sy, fz[own] - sz
+@record
+class Work:
+    lists: Lists
+    pair_types: PairTypes  # its table holds the n c_n
+    radial: Radial
+    scalars: Singles  # for each entry of one list: r² and r, of which the first is then replaced by the force over r
+    forces: Singles  # laid out as the clusters' places are
+
+
+@inline
+def _find_distances(work: Work, slot: int) -> None:
+    entries = work.lists.entries
+    places = work.lists.images.places
+    scalars = work.scalars
+    position = position_of(work.lists.clusters, slot)
+    out = 0
+    for at in entries_of(work.lists, slot):
+        dx, dy, dz = gaps_from(places, read_entry(entries, at)[0], position)
+        squared = dx * dx + (dy * dy + (dz * dz + _TINY))
+        store(scalars, out, squared)
+        store(scalars, out + LANES, square_root(squared))
+        out += 2 * LANES
+
+
+@inline
+def _find_strengths(work: Work, slot: int, row: Singles, screening: Polynomial, form: int) -> None:
+    """Turn each r² into the force over r. `form` is a constant, so the compiler keeps one branch of the loop."""
+    entries = work.lists.entries
+    all_limits = work.lists.limits
+    charges = work.pair_types.slot_charges
+    scalars = work.scalars
+    charge = broadcast(COULOMB * charges[slot])
+    middle = broadcast(work.radial.middle)
+    start = broadcast(work.radial.start)
+    per_width = broadcast(work.radial.per_width)
+    cube_at_cutoff = broadcast(work.radial.inverse_cube)
+    repulsion_factor = broadcast(work.radial.repulsion_factor)
+    attraction_factor = broadcast(work.radial.attraction_factor)
+    terms = 3 if form == GENERAL else 2
+    out = 0
+    for at in entries_of(work.lists, slot):
+        _, others, limits = read_entry(entries, at)
+        squared = load(scalars, out)
+        r = load(scalars, out + LANES)
+        inverse_3 = 1 / (r * squared)
+        strength = charge * load(charges, others) * (inverse_3 - horner(screening, squared - middle))
+        if form != COULOMB_ONLY:
+            inverse_2 = inverse_3 * r
+            inverse_6 = inverse_3 * inverse_3
+            # Each of these is -r dV/dr for one power.
+            repulsion = load(row, others * terms) * inverse_6
+            attraction = load(row, others * terms + LANES)
+            if form == CUT:
+                virial = (repulsion + attraction) * inverse_6
+            elif form == FORCE_SWITCH:
+                virial = repulsion * force_switch(inverse_6, cube_at_cutoff * cube_at_cutoff, repulsion_factor)
+                virial += attraction * inverse_3 * force_switch(inverse_3, cube_at_cutoff, attraction_factor)
+            else:
+                virial = (repulsion + attraction) * inverse_6
+                energy = (repulsion * 0.5 + attraction) * inverse_6 * (1 / 6)
+                if form == GENERAL:
+                    induction = load(row, others * terms + 2 * LANES) * inverse_2 * inverse_2
+                    virial += induction
+                    energy += induction * 0.25
+                switch, switch_virial = energy_switch(start, per_width, r)
+                virial = virial * switch + energy * switch_virial
+            strength += virial * inverse_2
+        store(scalars, out, where_less(squared, load(all_limits, limits), strength, 0))
+        out += 2 * LANES
+
+
+@inline
+def _push(work: Work, slot: int) -> None:
+    """Add the forces to both atoms of each pair."""
+    entries = work.lists.entries
+    all_places = work.lists.images.places
+    scalars = work.scalars
+    forces = work.forces
+    position = position_of(work.lists.clusters, slot)
+    fx = fy = fz = broadcast(0)
+    out = 0
+    for at in entries_of(work.lists, slot):
+        places, others, _ = read_entry(entries, at)
+        dx, dy, dz = gaps_from(all_places, places, position)
+        strength = load(scalars, out)
+        fx += strength * dx
+        fy += strength * dy
+        fz += strength * dz
+        store(forces, 3 * others, load(forces, 3 * others) - strength * dx)
+        store(forces, 3 * others + LANES, load(forces, 3 * others + LANES) - strength * dy)
+        store(forces, 3 * others + 2 * LANES, load(forces, 3 * others + 2 * LANES) - strength * dz)
+        out += 2 * LANES
+    own = np.uint32(place_of(slot))
+    forces[own] += total(fx)
+    forces[own + LANES] += total(fy)
+    forces[own + 2 * LANES] += total(fz)
 
 
 @entry
-def _add_pairs(
-    cells: Cells,
-    partners: Partners,
-    atoms: Singles,
-    more: Singles,
-    smooth: _Polynomial,
-    lengths: Singles,
-    out: Floats2D,
-) -> None:
-    for cluster in range(len(cells.clusters) - 1):
-        count = gather(cells, cluster, partners)
-        for slot in range(count):
-            atom = np.uint64(partners.owners[slot])
-            for k in range(3):
-                more[k, slot], more[_FORCE + k, slot] = atoms[atom, k], 0
-        for own in range(cells.clusters[cluster + 1] - cells.clusters[cluster]):
-            set_excluded(partners, own, -1.0)
-            _coulomb(own, padded(count), partners.rows, more, smooth, lengths[0])
-            set_excluded(partners, own, cells.cutoff**2)
-            if more[_DEPTH, own] and lengths[2]:
-                _lennard_jones(own, padded(count), more, lengths[1], lengths[2])
-            elif more[_DEPTH, own]:  # the constants take the switch out of the loop
-                _lennard_jones(own, padded(count), more, single(0), single(0))
-            _push(own, padded(count), partners.rows, more)
-        for slot in range(count):
-            atom = np.uint64(partners.owners[slot])
-            for k in range(3):
-                out[atom, k] += more[_FORCE + k, slot]
-        release(partners, count)
-
-
-@entry
-def add_exceptions(
-    positions: Floats2D, box: Floats2D, pairs: Indices2D, values: Floats2D, alpha: float, out: Floats2D
-) -> None:
-    """A row of `values` is the pair's charge product, σ and ε, and the charge product that the mesh has counted."""
-    for k in range(len(pairs)):
-        gap = nearest_image(minus(row(positions, pairs[k, 1]), row(positions, pairs[k, 0])), box)
-        squared = dot(gap, gap)
-        if squared > 1e-12:
-            r, sixth = math.sqrt(squared), (values[k, 1] ** 2 / squared) ** 3
-            meshed = math.erf(alpha * r) - 2 / math.sqrt(math.pi) * alpha * r * math.exp(-alpha * alpha * squared)
-            force = COULOMB * (values[k, 0] - values[k, 3] * meshed) / r + 24 * values[k, 2] * sixth * (2 * sixth - 1)
-            add_to_row(out, pairs[k, 1], force / squared, gap)
-            add_to_row(out, pairs[k, 0], -force / squared, gap)
+def _add_pairs(work: Work, screening: Polynomial, out: Floats2D) -> None:
+    lists = work.lists
+    forces = work.forces
+    for start in range(lists.moving.first * PLACES, lists.moving.end * PLACES, LANES):
+        store(forces, start, broadcast(0))
+    for slot in range(lists.moving.first * LANES, lists.moving.end * LANES):
+        _find_distances(work, slot)
+        number = row_for(work.pair_types, lists, slot)
+        row = work.pair_types.rows[number]
+        if number == NO_ROW:
+            _find_strengths(work, slot, row, screening, signed(COULOMB_ONLY))
+        elif work.radial.form == CUT:
+            _find_strengths(work, slot, row, screening, signed(CUT))
+        elif work.radial.form == ENERGY_SWITCH:
+            _find_strengths(work, slot, row, screening, signed(ENERGY_SWITCH))
+        elif work.radial.form == FORCE_SWITCH:
+            _find_strengths(work, slot, row, screening, signed(FORCE_SWITCH))
+        else:
+            _find_strengths(work, slot, row, screening, signed(GENERAL))
+        _push(work, slot)
+    slots = lists.clusters.slots
+    for atom in lists.moving.atoms:
+        own = place_of(slots[atom])
+        for axis in range(3):
+            out[atom, axis] += forces[unsigned(own + axis * LANES)]
 
 
 class DirectForces:
-    """`atoms` has a row of charge, σ and ε for each. `smooth(r)` is the part of 1/r³ that Coulomb's force over r lacks.
+    """The forces of a pair potential on the `moving` atoms, by default all. `buffer` is a fraction of the cutoff."""
 
-    Lennard-Jones is switched off from `switch`, if that is below the cutoff.
-    """
-
-    def __init__(
-        self, atoms: Array, excluded: Indices2D, cutoff: float, switch: float, smooth: Callable[[Array], Array]
-    ) -> None:
-        self._neighbours = Neighbours(len(atoms), cutoff, excluded)
-        self._atoms = np.column_stack([atoms[:, 0], atoms[:, 1] / 2, 2 * np.sqrt(atoms[:, 2])]).astype(single)
-        self._more = np.zeros((_INVERSE + 1, self._neighbours.partners.rows.shape[1]), single)
-        nodes = chebyshev.chebpts1(_DEGREE + 1)
-        powers = np.linalg.solve(np.vander(nodes, increasing=True), smooth(cutoff * np.sqrt((nodes + 1) / 2)))
-        self._smooth = tuple(powers.astype(single))
-        self._lengths = np.array([2 / cutoff**2, switch, 1 / (cutoff - switch) if switch < cutoff else 0], single)
+    def __init__(self, potential: PairPotential, moving: Indices | None = None, buffer: float = BUFFER) -> None:
+        self._screening = potential.screening
+        cutoff = potential.cutoff
+        self._neighbours = NeighbourList(len(potential.types), potential.excluded, cutoff, buffer * cutoff, moving)
+        lists = self._neighbours.lists
+        terms = 3 if potential.table[..., 2].any() else 2
+        table = (potential.table * POWERS)[..., :terms]
+        self._work = Work(
+            lists=lists,
+            pair_types=make_pair_types(lists, potential.charges, potential.types, table),
+            radial=make_radial(cutoff, potential.switch, terms),
+            scalars=aligned_zeros(0),
+            forces=aligned_zeros(len(lists.clusters.places)),
+        )
 
     def add(self, positions: Array, box: Array, out: Array) -> None:
-        cells, partners = self._neighbours.sort(positions, box), self._neighbours.partners
-        _add_pairs(cells, partners, self._atoms, self._more, self._smooth, self._lengths, out)
+        work = self._work
+        for grid in self._neighbours.update(positions, box):
+            describe_slots(work.pair_types, work.lists.clusters, grid)
+            if len(work.scalars) < (needed := 2 * LANES * len(work.lists.images.found)):
+                work.scalars = aligned_zeros(needed)
+        _add_pairs(work, self._screening, out)

@@ -1,217 +1,276 @@
-"""Every pair of atoms within a cutoff, once, in time linear in the atoms and in loops that use vector instructions.
+"""A buffered list, for each atom, of the clusters that hold its partners.
 
-Atoms and half of their nearby periodic images are sorted into columns, which are cut into small clusters. The partners
-of a cluster are copied side by side. Nothing is kept between calls, so a result depends on the positions alone.
+The list is built round an *anchor* for each atom, and anew once an atom is half the buffer away from its anchor. So
+it changes no result beyond rounding. An atom lists only later slots, which gives every pair once. Atoms that stand
+still are sorted last and have no lists of their own, so the work follows the number of atoms that move.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from omm_ghmc.support.jit.compiled import entry, inline, kernel
-from omm_ghmc.support.jit.records import Floats2D, Indices, Indices2D
-from omm_ghmc.support.jit.vectors import plus_times, row, set_row
+from omm_ghmc.support.jit.lanes import (
+    LANES,
+    Lanes,
+    bits_less,
+    broadcast,
+    load,
+    lowest_bit,
+    signed,
+    store,
+    unsigned,
+    where_less,
+)
+from omm_ghmc.support.jit.records import Floats2D, Indices, Indices2D, Singles, Unsigned, record
+from omm_ghmc.support.jit.vectors import dot, minus, plus_times, row, set_row
 from omm_ghmc.support.units import Array
 
-Singles = NDArray[np.float32]
-X, Y, Z, REACH = range(4)
-_CLUSTER, _LANES = 20, 8  # the most atoms in a cluster; partners are padded to a multiple of the lanes
-_WIDTH, _SLICES = 0.6, 4  # of a column, in cutoffs; cells along z in that width
-_MOST_PLACES = 14  # of an atom: itself and half of the images around it
+from .clusters import (
+    PLACES,
+    Clusters,
+    Grid,
+    make_clusters,
+    make_grid,
+    measure_clusters,
+    most_clusters,
+    place_atoms,
+    place_of,
+    sort_atoms,
+)
+from .images import Images, find_images, forget_images, make_images, place_images
+
+_LEAD = 0.85  # of half the buffer: how far ahead of the fastest atom its anchor is put
+_ENTRY = 3  # numbers in an entry of a list
+
+_WORD = 32  # bits
+
+# For each byte, a row of its bits.
+_BITS = (np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1).astype(np.uint32)
 
 
-class Cells(NamedTuple):
-    """Atoms by cell, then images by cell."""
+@record
+class Lists:
+    """The lists of all moving slots, end to end."""
 
-    places: Singles
-    owners: Indices
-    starts: Indices
-    clusters: Indices  # where each starts among the places
-    sides: tuple[float, float, float]
-    shape: tuple[int, int, int]
-    cutoff: float
+    clusters: Clusters
+    images: Images
+    moving: Grid
+    still: Grid
+    starts: Unsigned  # by slot
+    entries: Unsigned  # where the image's places start, the cluster's first slot, and the row of `limits`
+    size: int
+    limits: Singles  # for each choice of lanes: the squared cutoff in those, and a negative number in the others
+    near: Unsigned  # by lane of the present cluster, in words: a bit for each found image that is within reach
+    allowed: Unsigned  # by cluster: a bit for each slot that the present atom may pair with
+    excluded_starts: Indices  # by atom
+    excluded: Unsigned
 
 
-class Partners(NamedTuple):
-    """Of one cluster, which comes first among them. A slot holds one."""
+@inline
+def entries_of(lists: Lists, slot: int) -> range:
+    return range(signed(lists.starts[slot]), signed(lists.starts[slot + 1]), _ENTRY)
 
-    rows: Singles  # X, Y, Z and REACH: the squared distance within which it counts
-    owners: Indices
-    last: Indices  # by atom: its last slot, or -1
-    earlier: Indices  # by slot: another slot of the same atom, or -1
-    excluded_starts: Indices
-    excluded: Indices
+
+@inline
+def read_entry(entries: Unsigned, at: int) -> tuple[int, int, int]:
+    """Return where to load an entry's places, its first slot, and where to load its limits."""
+    return signed(entries[unsigned(at)]), signed(entries[unsigned(at + 1)]), signed(entries[unsigned(at + 2)])
+
+
+@inline
+def position_of(clusters: Clusters, slot: int) -> tuple[Lanes, Lanes, Lanes]:
+    """Return a slot's x, y and z in every lane."""
+    places = clusters.places
+    start = np.uint32(place_of(slot))
+    return broadcast(places[start]), broadcast(places[start + LANES]), broadcast(places[start + 2 * LANES])
+
+
+@inline
+def gaps_from(places: Singles, start: int, position: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the vectors from the atoms of an image to a position."""
+    x, y, z = position
+    return x - load(places, start), y - load(places, start + LANES), z - load(places, start + 2 * LANES)
+
+
+@inline
+def _flip_excluded(lists: Lists, slot: int) -> None:
+    """Forbid the later slots that this one excludes, or allow them again."""
+    atom = lists.clusters.atoms[slot]
+    for k in range(lists.excluded_starts[atom], lists.excluded_starts[atom + 1]):
+        other = lists.clusters.slots[lists.excluded[k]]
+        lists.allowed[other // LANES] ^= (other > slot) << (other % LANES)
 
 
 @kernel
-def _shifts(x: float, side: float, reach: float) -> range:
-    return range(math.ceil((-reach - x) / side), math.floor((side + reach - x) / side) + 1)
+def _mark_near_images(lists: Lists, cluster: int, reach: float) -> None:
+    """Fill `near` for the found images. A branch on each could not be predicted, so they are marked as bits."""
+    images = lists.images
+    places = images.places
+    own = lists.clusters.places
+    x = load(own, cluster * PLACES)
+    y = load(own, cluster * PLACES + LANES)
+    z = load(own, cluster * PLACES + 2 * LANES)
+    squared_reach = broadcast(reach * reach)
+    for first in range(0, images.found_count, _WORD):
+        words = load(_BITS, 0)
+        for k in range(min(first + _WORD, images.found_count) - 1, first - 1, -1):
+            others = places[unsigned(images.found[unsigned(k)]) * unsigned(PLACES) :]
+            nearest = squared_reach
+            for lane in range(LANES):
+                dx = x - others[lane]
+                dy = y - others[LANES + lane]
+                dz = z - others[2 * LANES + lane]
+                squared = dx * dx + dy * dy + dz * dz
+                nearest = where_less(squared, nearest, squared, nearest)
+            words = words + words + load(_BITS, bits_less(nearest, squared_reach) * LANES)
+        store(lists.near, first // _WORD * LANES, words)
+
+
+@inline
+def _list_partners(lists: Lists, lane: int) -> None:
+    """Append the found images that are near the atom in this lane."""
+    found = lists.images.found
+    clusters = lists.images.clusters
+    allowed = lists.allowed
+    entries = lists.entries
+    size = lists.size
+    for first in range(0, lists.images.found_count, _WORD):
+        word = signed(lists.near[first // _WORD * LANES + lane])
+        while word:
+            image = found[unsigned(first + lowest_bit(word))]
+            cluster = clusters[image]
+            lanes = allowed[cluster]
+            entries[unsigned(size)] = image * PLACES
+            entries[unsigned(size + 1)] = cluster * LANES
+            entries[unsigned(size + 2)] = lanes * LANES
+            size += _ENTRY
+            word &= word - 1
+    lists.size = size
 
 
 @entry
-def _with_images(positions: Floats2D, box: Floats2D, reach: float, places: Floats2D, owners: Indices) -> int:
-    """Wrap the atoms into a brick, and add one of each two opposite images within reach. Returns how many in all."""
-    count = len(positions)
-    for atom in range(len(positions)):
-        x = row(positions, atom)
-        if box[0, 0] > 0:
-            x = plus_times(x, -np.floor(x[2] / box[2, 2]), row(box, 2))
-            x = plus_times(x, -np.floor(x[1] / box[1, 1]), row(box, 1))
-            x = plus_times(x, -np.floor(x[0] / box[0, 0]), row(box, 0))
-            for k in _shifts(x[2], box[2, 2], reach):
-                above = plus_times(x, k, row(box, 2))
-                for j in _shifts(above[1], box[1, 1], reach):
-                    beside = plus_times(above, j, row(box, 1))
-                    for i in _shifts(beside[0], box[0, 0], reach):
-                        if 64 * k + 8 * j + i > 0 and count < len(places):
-                            set_row(places, count, plus_times(beside, i, row(box, 0)))
-                            owners[count] = atom
-                            count += 1
-        set_row(places, atom, x)
-        owners[atom] = atom
-    return count
-
-
-@inline
-def _cell(cells: Cells, axis: int, x: float) -> int:
-    return int(min(max(x / cells.sides[axis], 0.0), cells.shape[axis] - 1.0))
+def _build_lists(lists: Lists, box: Floats2D, reach: float) -> bool:
+    """Build the lists from clusters that have been placed and measured. False if they or the images did not fit."""
+    clusters = lists.clusters
+    images = lists.images
+    forget_images(images)
+    lists.size = 0
+    for cluster in range(lists.moving.first, lists.moving.end):
+        lists.allowed[cluster] = clusters.filled[cluster]
+    for cluster in range(lists.moving.first, lists.moving.end):
+        images.found_count = 0
+        find_images(images, clusters, lists.moving, cluster, box, reach)
+        if len(lists.still.atoms):
+            find_images(images, clusters, lists.still, cluster, box, reach)
+        room = len(lists.entries) - lists.size
+        if max(images.count, images.found_count) >= len(images.clusters) or room < LANES * _ENTRY * images.found_count:
+            return False
+        _mark_near_images(lists, cluster, reach)
+        for slot in range(cluster * LANES, (cluster + 1) * LANES):
+            lists.starts[slot] = lists.size
+            if clusters.atoms[slot] >= 0:
+                lists.allowed[cluster] ^= 1 << (slot % LANES)
+                _flip_excluded(lists, slot)
+                _list_partners(lists, slot % LANES)
+                _flip_excluded(lists, slot)
+    lists.starts[lists.moving.end * LANES] = lists.size
+    return True
 
 
 @entry
-def _sort(places: Floats2D, owners: Indices, atoms: int, corner: Floats2D, keys: Indices, cells: Cells) -> int:
-    """Fill `cells` by a counting sort. Returns the number of clusters."""
-    starts, (columns, rows, slices) = cells.starts, cells.shape
-    for p in range(len(places)):
-        key = int(p >= atoms)
-        for axis in range(3):
-            key = key * cells.shape[axis] + _cell(cells, axis, places[p, axis] - corner[0, axis])
-        keys[p] = key
-        starts[key + 2] += 1
-    for key in range(2, len(starts)):
-        starts[key] += starts[key - 1]
-    for p in range(len(places)):
-        to = starts[keys[p] + 1]
-        starts[keys[p] + 1], cells.owners[to] = to + 1, owners[p]
-        for axis in range(3):
-            cells.places[to, axis] = places[p, axis] - corner[0, axis]
-    count = 0
-    for column in range(columns * rows):
-        first, size = starts[column * slices], starts[(column + 1) * slices] - starts[column * slices]
-        parts = (size + _CLUSTER - 1) // _CLUSTER
-        for part in range(parts):
-            count += 1
-            cells.clusters[count] = first + size * (part + 1) // parts
-    return count
+def _longest_gap(grid: Grid, positions: Floats2D, others: Floats2D) -> float:
+    longest = 0.0
+    for atom in grid.atoms:
+        gap = minus(row(positions, atom), row(others, atom))
+        longest = max(longest, dot(gap, gap))
+    return math.sqrt(longest)
 
 
-@kernel
-def _extent(places: Singles, first: int, end: int, axis: int) -> tuple[float, float]:
-    """The middle and half the length."""
-    low = high = places[first, axis]
-    for p in range(first + 1, end):
-        low, high = min(low, places[p, axis]), max(high, places[p, axis])
-    return (low + high) / 2, (high - low) / 2
+@entry
+def _extrapolate(grid: Grid, positions: Floats2D, before: Floats2D, factor: float, out: Floats2D) -> None:
+    for atom in grid.atoms:
+        position = row(positions, atom)
+        set_row(out, atom, plus_times(position, factor, minus(position, row(before, atom))))
 
 
-@kernel
-def gather(cells: Cells, cluster: int, partners: Partners) -> int:
-    """List the later atoms and the images within the cutoff of the cluster's bounding box. Returns how many."""
-    places, found, cutoff = cells.places, partners.owners, cells.cutoff
-    first, end = cells.clusters[cluster], cells.clusters[cluster + 1]
-    (x, a), (y, b), (z, c) = (
-        _extent(places, first, end, X),
-        _extent(places, first, end, Y),
-        _extent(places, first, end, Z),
-    )
-    count = end - first
-    for slot in range(count):
-        found[slot] = first + slot
-    for i in range(_cell(cells, X, x - a - cutoff), _cell(cells, X, x + a + cutoff) + 1):
-        for j in range(_cell(cells, Y, y - b - cutoff), _cell(cells, Y, y + b + cutoff) + 1):
-            dx = max(abs((i + 0.5) * cells.sides[X] - x) - a - cells.sides[X] / 2, 0.0)
-            dy = max(abs((j + 0.5) * cells.sides[Y] - y) - b - cells.sides[Y] / 2, 0.0)
-            if dx * dx + dy * dy > cutoff * cutoff:
-                continue
-            height = c + math.sqrt(cutoff * cutoff - dx * dx - dy * dy)
-            low, high = _cell(cells, Z, z - height), _cell(cells, Z, z + height) + 1
-            for layer in range(2):
-                base = ((layer * cells.shape[X] + i) * cells.shape[Y] + j) * cells.shape[Z]
-                for p in range(np.uint64(max(cells.starts[base + low], end)), np.uint64(cells.starts[base + high])):
-                    dx, dy = max(abs(places[p, X] - x), a) - a, max(abs(places[p, Y] - y), b) - b
-                    dz = max(abs(places[p, Z] - z), c) - c
-                    found[np.uint64(count)] = p
-                    count += dx * dx + dy * dy + dz * dz < cutoff * cutoff
-    rows = partners.rows
-    for slot in range(count):
-        at = np.uint64(found[slot])
-        rows[X, slot], rows[Y, slot], rows[Z, slot] = places[at, X], places[at, Y], places[at, Z]
-        rows[REACH, slot], found[slot], owner = cutoff * cutoff, cells.owners[at], np.uint64(cells.owners[at])
-        partners.earlier[slot], partners.last[owner] = partners.last[owner], slot
-    for slot in range(count, padded(count)):
-        rows[REACH, slot] = -1
-    return count
+class NeighbourList:
+    """The list for the `moving` atoms among `count`, by default all. The box must be twice the cutoff or more.
 
+    The other atoms are taken to stand still for as long as the box stays the same.
+    """
 
-@inline
-def padded(count: int) -> int:
-    return (count + _LANES - 1) // _LANES * _LANES
-
-
-@inline
-def set_excluded(partners: Partners, slot: int, reach: float) -> None:
-    """Give the later slots that the atom in `slot` excludes this REACH. The slot itself stops counting for good."""
-    atom, partners.rows[REACH, slot] = partners.owners[slot], -1
-    for k in range(partners.excluded_starts[atom], partners.excluded_starts[atom + 1]):
-        other = partners.last[partners.excluded[k]]
-        while other > slot:
-            partners.rows[REACH, other], other = reach, partners.earlier[other]
-
-
-@kernel
-def release(partners: Partners, count: int) -> None:
-    for slot in range(count):
-        partners.last[np.uint64(partners.owners[slot])] = -1
-
-
-class Neighbours:
-    def __init__(self, atoms: int, cutoff: float, excluded: Indices2D) -> None:
-        self._cutoff, most = cutoff, _MOST_PLACES * atoms
-        self._places, self._owners = np.empty((most, 3)), np.empty(most, np.int64)
-        both = np.vstack([excluded, excluded[:, ::-1]])
-        both = both[np.argsort(both[:, 0], kind="stable")]
-        slots = most + _LANES + 1
-        self.partners = Partners(
-            rows=np.zeros((4, slots), np.float32),
-            owners=np.zeros(slots, np.int64),
-            last=np.full(atoms, -1),
-            earlier=np.zeros(slots, np.int64),
-            excluded_starts=np.searchsorted(both[:, 0], np.arange(atoms + 1)),
-            excluded=both[:, 1].copy(),
+    def __init__(
+        self, count: int, excluded: Indices2D, cutoff: float, buffer: float, moving: Indices | None = None
+    ) -> None:
+        self._reach = cutoff + buffer
+        self._buffer = buffer
+        self._box = np.zeros((3, 3))
+        self._anchors = np.zeros((count, 3))
+        self._before = np.zeros((count, 3))
+        moves = np.zeros(count, bool)
+        moves[slice(None) if moving is None else moving] = True
+        first_still = 1 + most_clusters(int(moves.sum()))
+        capacity = first_still + most_clusters(count - int(moves.sum()))
+        both_ways = np.unique(np.concatenate([excluded @ [count, 1], excluded @ [1, count]]))
+        self.lists = Lists(
+            clusters=make_clusters(count, capacity),
+            images=make_images(2 * first_still, capacity),
+            moving=make_grid(np.flatnonzero(moves), 1, np.eye(3), 1),
+            still=make_grid(np.flatnonzero(~moves), first_still, np.eye(3), 1),
+            starts=np.zeros(first_still * LANES + 1, np.uint32),
+            entries=np.zeros(32 * _ENTRY * np.count_nonzero(moves) + 1, np.uint32),
+            size=0,
+            limits=np.where(_BITS, cutoff**2, -1).ravel(),
+            near=np.zeros(2 * first_still + LANES, np.uint32),
+            allowed=np.zeros(capacity, np.uint32),
+            excluded_starts=np.searchsorted(both_ways // count, np.arange(count + 1)),
+            excluded=(both_ways % count).astype(np.uint32),
         )
 
-    def sort(self, positions: Array, box: Array) -> Cells:
-        """`box` is zero without periodicity. Its sides must be at least twice the cutoff."""
-        cutoff, atoms, periodic = self._cutoff, len(positions), box[0, 0] > 0
-        count = _with_images(positions, box, cutoff, self._places, self._owners)
-        brick = box.diagonal().tolist() if periodic else np.maximum(np.ptp(positions, axis=0), cutoff).tolist()
-        width = max(_WIDTH * cutoff, max(brick) / atoms ** (1 / 3))  # few cells in a dilute system too
-        inside = [
-            math.ceil(side / width * parts - 0.5) or 1 for side, parts in zip(brick, (1, 1, _SLICES), strict=True)
-        ]
-        sides = [side / parts for side, parts in zip(brick, inside, strict=True)]
-        around = [math.ceil(cutoff / side) if periodic else 0 for side in sides]
-        shape = [parts + 2 * margin for parts, margin in zip(inside, around, strict=True)]
-        corner = -np.multiply([around], sides) if periodic else positions.min(axis=0, keepdims=True)
-        cells = Cells(
-            places=np.empty((count, 3), np.float32),
-            owners=np.empty(count, np.int64),
-            starts=np.zeros(2 * math.prod(shape) + 2, np.int64),
-            clusters=np.zeros(atoms + 1, np.int64),
-            sides=(sides[X], sides[Y], sides[Z]),
-            shape=(shape[X], shape[Y], shape[Z]),
-            cutoff=cutoff,
-        )
-        clusters = _sort(self._places[:count], self._owners, atoms, corner, np.empty(count, np.int64), cells)
-        return cells._replace(clusters=cells.clusters[: clusters + 1])
+    def update(self, positions: Array, box: Array) -> list[Grid]:
+        """Follow the moving atoms. Returns the grids that had to be sorted anew, if any."""
+        lists = self.lists
+        sorted_anew = []
+        if not np.array_equal(box, self._box):
+            self._use_box(box)
+            self._sort(lists.still, positions)
+            lists.allowed[:] = lists.clusters.filled
+            sorted_anew.append(lists.still)
+        if sorted_anew or _longest_gap(lists.moving, positions, self._anchors) >= self._buffer / 2:
+            self._drop_anchors(positions)
+            self._sort(lists.moving, self._anchors)
+            self._build()
+            sorted_anew.append(lists.moving)
+        _extrapolate(lists.moving, positions, positions, 0.0, self._before)
+        place_atoms(lists.moving, lists.clusters, positions)
+        place_images(lists.images, lists.clusters)
+        return sorted_anew
+
+    def _use_box(self, box: Array) -> None:
+        lists = self.lists
+        self._box = box.copy()
+        side_of_a_cluster = (LANES * box.diagonal().prod() / len(self._anchors)) ** (1 / 3)
+        width = min(side_of_a_cluster, self._reach)
+        lists.moving = make_grid(lists.moving.atoms, lists.moving.first, box, width)
+        lists.still = make_grid(lists.still.atoms, lists.still.first, box, width)
+
+    def _drop_anchors(self, positions: Array) -> None:
+        """Put each anchor ahead of its atom, along the last step. The list then lasts nearly twice as long."""
+        last_step = _longest_gap(self.lists.moving, positions, self._before)
+        factor = _LEAD * self._buffer / 2 / last_step if last_step > 0 else 0.0
+        _extrapolate(self.lists.moving, positions, self._before, factor, self._anchors)
+
+    def _sort(self, grid: Grid, positions: Array) -> None:
+        sort_atoms(grid, self.lists.clusters, positions, self._box)
+        place_atoms(grid, self.lists.clusters, positions)
+        measure_clusters(grid, self.lists.clusters)
+
+    def _build(self) -> None:
+        lists = self.lists
+        while not _build_lists(lists, self._box, self._reach):
+            if max(lists.images.count, lists.images.found_count) >= len(lists.images.clusters):
+                lists.images = make_images(2 * len(lists.images.clusters), len(lists.allowed))
+                lists.near = np.zeros_like(lists.images.found)
+            else:
+                lists.entries = np.zeros(3 * len(lists.entries) // 2 + 1, np.uint32)

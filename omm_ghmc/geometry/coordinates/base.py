@@ -11,7 +11,6 @@ import openmm
 from numpy.typing import NDArray
 
 from omm_ghmc.support import units
-from omm_ghmc.support.contexts.sites import copy_site
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
@@ -27,11 +26,8 @@ class Particles:
     molecules: NDArray[np.int64]  # each atom's molecule
     box: Array  # zeros without periodicity; updated in place
     parameters: dict[str, float]  # the Context's global parameters; updated in place
-    sites: dict[int, openmm.VirtualSite]  # replaced in place by copies, which outlive any change of the System
+    sites: dict[int, openmm.VirtualSite]  # copies, which outlive any change of the System
     partnered: bool = True  # see centres.py; False in runs that the first release began
-
-    def __post_init__(self) -> None:
-        self.sites.update({index: copy_site(site) for index, site in self.sites.items()})
 
     def with_parents(self, atoms: Sequence[int]) -> list[int]:
         """The atoms, with each virtual site replaced by the real atoms that place it."""

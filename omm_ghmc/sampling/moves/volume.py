@@ -22,6 +22,7 @@ from .bodies import Bodies
 from .schedule import Move
 
 _STEPS_PER_TRY = 24
+_TRIES_PER_GAP = 3  # at most, since each needs the energy, as an observation does
 _AIM, _LARGEST_STRIDE = 0.4, 1.0
 _COMMON, _ENOUGH_TRIES = 0.05, 40
 
@@ -62,11 +63,14 @@ class VolumeMoves(Move):
         set_box: Callable[[Array], None],
         shortest_side: float,
         steps_per_proposal: int,
+        gap: int,
     ) -> None:
         super().__init__()
         self.modes, self._manifold, self._particles, self._set_box = modes, manifold, particles, set_box
-        self._shortest_side, self.tries = shortest_side, max(1, steps_per_proposal // _STEPS_PER_TRY)
-        self.interval = max(1, _STEPS_PER_TRY // steps_per_proposal)
+        self._shortest_side = shortest_side
+        steps_per_try = max(_STEPS_PER_TRY, gap // _TRIES_PER_GAP)
+        self.tries = max(1, steps_per_proposal // steps_per_try)
+        self.interval = max(1, steps_per_try // steps_per_proposal)
         self._bodies: Bodies | None = None
         self._warned = False
         self.load({})

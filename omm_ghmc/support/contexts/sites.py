@@ -1,13 +1,13 @@
 """Virtual sites."""
 
-from typing import Any
+from xml.etree import ElementTree
 
 import openmm
 
 from omm_ghmc.support.errors import GHMCError
 
 
-def copy_site(site: Any) -> openmm.VirtualSite:
+def copy_site(site: openmm.VirtualSite) -> openmm.VirtualSite:
     """Return a copy that Python owns. A System frees its own site when that is replaced."""
     parents = [site.getParticle(i) for i in range(site.getNumParticles())]
     if isinstance(site, openmm.TwoParticleAverageSite | openmm.ThreeParticleAverageSite):
@@ -20,3 +20,24 @@ def copy_site(site: Any) -> openmm.VirtualSite:
     if type(site).__name__ == "SymmetrySite":  # older releases of OpenMM lack the class
         return type(site)(*parents, *site.getRotationMatrix(), site.getOffsetVector(), site.getUseBoxVectors())
     raise GHMCError(f"The System has a {type(site).__name__}, a kind of virtual site that is not supported.")
+
+
+def sites_of(system: openmm.System) -> dict[int, openmm.VirtualSite]:
+    """Return a copy of each of a System's sites, by its particle."""
+    sites = {i: system.getVirtualSite(i) for i in range(system.getNumParticles()) if system.isVirtualSite(i)}
+    if any(type(site) is openmm.VirtualSite for site in sites.values()):
+        sites.update(_symmetry_sites(system))
+    return {index: copy_site(site) for index, site in sites.items()}
+
+
+def _symmetry_sites(system: openmm.System) -> dict[int, openmm.VirtualSite]:
+    """Return them from the System's XML. `getVirtualSite` gives one without its class, and so without its values."""
+    sites = {}
+    for index, particle in enumerate(
+        ElementTree.fromstring(openmm.XmlSerializer.serialize(system)).iterfind("Particles/*")
+    ):
+        for site in particle.iterfind("SymmetrySite"):
+            values = site.attrib
+            rows = [openmm.Vec3(*(float(values[row + axis]) for axis in "xyz")) for row in ("Rx", "Ry", "Rz", "v")]
+            sites[index] = openmm.SymmetrySite(int(values["p"]), *rows, values["useBoxVectors"] == "1")
+    return sites

@@ -20,7 +20,7 @@ from omm_ghmc.support.units import Array
 
 from .platforms import reference_context
 from .reader import ForceReader
-from .sites import copy_site
+from .sites import sites_of
 from .states import set_shared_parameters
 
 _MARK = 'type="PythonForce"'
@@ -68,8 +68,8 @@ def _without_forces(system: openmm.System) -> openmm.System:
     copy.setDefaultPeriodicBoxVectors(*system.getDefaultPeriodicBoxVectors())
     for i in range(system.getNumParticles()):
         copy.addParticle(system.getParticleMass(i))
-        if system.isVirtualSite(i):
-            copy.setVirtualSite(i, copy_site(system.getVirtualSite(i)))
+    for index, site in sites_of(system).items():
+        copy.setVirtualSite(index, site)
     for k in range(system.getNumConstraints()):
         copy.addConstraint(*system.getConstraintParameters(k))
     return copy

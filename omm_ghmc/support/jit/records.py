@@ -21,6 +21,10 @@ Floats = Annotated[NDArray[np.float64], types.float64[::1]]
 Floats2D = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Indices = Annotated[NDArray[np.int64], types.int64[::1]]
 Indices2D = Annotated[NDArray[np.int64], types.int64[:, ::1]]
+Singles = Annotated[NDArray[np.float32], types.float32[::1]]
+Singles2D = Annotated[NDArray[np.float32], types.float32[:, ::1]]
+Unsigned = Annotated[NDArray[np.uint32], types.uint32[::1]]  # as an index, it spares numba's test for a negative one
+Unsigned2D = Annotated[NDArray[np.uint32], types.uint32[:, ::1]]
 
 _WORD = ir.IntType(64)
 Class = TypeVar("Class")
@@ -113,9 +117,10 @@ def _load(context: Any, builder: Any, owner: Any, table: Any, name: str) -> Any:
         return builder.load(_pointer(builder, table, slot, context.get_value_type(kind)))
     data = builder.load(_pointer(builder, table, slot, context.get_value_type(kind.dtype).as_pointer()))
     shape = [builder.load(_pointer(builder, table, slot + 1 + axis, _WORD)) for axis in range(kind.ndim)]
-    strides = [builder.mul(length, _WORD(8)) for length in shape[1:]] + [_WORD(8)]
+    itemsize = _WORD(kind.dtype.bitwidth // 8)
+    strides = [builder.mul(length, itemsize) for length in shape[1:]] + [itemsize]
     array = context.make_array(kind)(context, builder)
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=_WORD(8), meminfo=None)
+    populate_array(array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None)
     return array._getvalue()
 
 

@@ -54,7 +54,8 @@ def test_a_position_restraint_in_water_can_be_removed_and_another_added():
         simulation.step(30)
         driver = simulation._driver
         expected = simulation.context.getState(forces=True).getForces(asNumpy=True)._value
-        assert driver.energy.quick(driver.sampler.positions, -1) == pytest.approx(expected, abs=3)
+        driver.potential.quick.evaluate(driver.sampler.positions, driver.model.particles.box, driver.potential.forces)
+        assert driver.potential.forces == pytest.approx(expected, abs=3)
     assert simulation.statistics.proposals == 3
 
 
@@ -65,7 +66,7 @@ def test_the_shift_follows_a_new_cutoff_and_a_removed_force():
     model[1].getForce(0).setCutoffDistance(0.8)
     simulation.context.reinitialize(preserveState=True)
     simulation.step(30)
-    (jump,) = simulation._driver.energy.shift.jumps
+    (jump,) = simulation._driver.potential.shift.jumps
     assert jump.pairs.over_all_pairs == pytest.approx(lennard_jones(0.8))
     model[1].removeForce(0)
     simulation.context.reinitialize(preserveState=True)

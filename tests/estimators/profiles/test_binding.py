@@ -115,8 +115,9 @@ def test_a_profile_is_conditional_on_restraints_and_constraints_and_says_so(tmp_
     profile = integrate(model, TORSION, phi, constraints=held, **keywords)
     assert_profile(profile, torsion_energy(phi) + 15 * 0.25 * np.sin(phi), cap=0.25)
     outputs = [(tmp_path / name).read_text() for name in ("profile.csv", "report.html")]
-    for text in (*outputs, repr(profile), profile.plot().get_title(), profile.to_dataframe()["conditional_on"][0]):
+    for text in (*outputs, repr(profile), profile.to_dataframe()["conditional_on"][0]):
         assert "held at 126.051 deg" in text and "Restraint(" in text
+    assert "the angle of atoms 0-1-2 held at 126.051 deg" in profile.plot().get_title()
     with pytest.raises(GHMCError, match="constraints was"):
         integrate(model, TORSION, phi, constraints=[(Angle(0, 1, 2), 2.1)], **keywords)
 

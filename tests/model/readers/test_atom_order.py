@@ -94,7 +94,7 @@ def test_init_takes_par_files_and_a_missing_one_is_named_as_the_cause(tmp_path):
     write_template(tmp_path / "m.crd", tmp_path / "new.toml")
     assert 'forcefield = ["m.par"]' in (tmp_path / "new.toml").read_text()
     (tmp_path / "m.prm").write_text(text.replace("CT CT 200 1.5\n", ""))
-    with pytest.raises(GHMCError, match="Missing bond.*add its file"):
+    with pytest.raises(GHMCError, match="No file under forcefield has bond parameters"):
         job(tmp_path, keys, TAIL.format(""))
 
 

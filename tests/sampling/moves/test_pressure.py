@@ -22,7 +22,16 @@ from models import (
 )
 from openmm import app, unit
 
-from omm_ghmc import Displacement, Distance, Expression, GHMCError, GHMCWarning, compute_coordinate, load_trajectory
+from omm_ghmc import (
+    ConstraintReporter,
+    Displacement,
+    Distance,
+    Expression,
+    GHMCError,
+    GHMCWarning,
+    compute_coordinate,
+    load_trajectory,
+)
 
 BAR, R = 0.0602214076, Distance(0, 1)
 MEMBRANE = openmm.MonteCarloMembraneBarostat
@@ -137,3 +146,19 @@ def test_a_box_that_would_be_too_small_for_the_held_distance_is_counted_and_warn
 def test_what_cannot_be_honoured_is_refused(attempt, message):
     with pytest.raises(GHMCError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize("change", ["pressure", "frequency"])
+def test_a_log_refuses_to_mix_two_pressures(change, tmp_path):
+    barostat = openmm.MonteCarloBarostat(5, 300)
+    simulation = simulate(gas(barostat=barostat), (R, 0.2))
+    simulation.context.setParameter("MonteCarloPressure", 10)
+    simulation.reporters.append(ConstraintReporter(tmp_path / "log.csv", 50))
+    simulation.step(100)
+    assert '"10 bar' in (tmp_path / "log.csv").read_text()
+    if change == "pressure":
+        simulation.context.setParameter("MonteCarloPressure", 20)
+    else:
+        barostat.setFrequency(0)
+    with pytest.raises(GHMCError, match="pressure has changed"):
+        simulation.step(100)

@@ -12,7 +12,7 @@ from models import SYSTEMS, integrate, pair, simulate
 from omm_ghmc import Distance, GHMCError, GHMCIntegrator, GHMCSimulation, thermodynamic_integration
 from omm_ghmc.jobs.schema import SAMPLING_KEYS, SamplingSection
 from omm_ghmc.jobs.template import write_template
-from omm_ghmc.sampling.settings import Settings
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.options.declaration import Option, option
 from omm_ghmc.support.options.parsers import count
 
@@ -72,11 +72,11 @@ def test_every_line_of_the_template_is_a_valid_key(tmp_path):
 
 
 def test_a_run_older_than_an_option_gets_its_former_value():
-    class Later(Settings):
+    class Later(ChainSettings):
         novelty: Option[int, int] = option(count(), "Something new", default=3, formerly=0)
 
     assert Later(temperature=300, timestep=0.002).novelty == 3
-    assert Later.restored(Settings(temperature=300, timestep=0.002).by_name()).novelty == 0
+    assert Later.restored(ChainSettings(temperature=300, timestep=0.002).by_name()).novelty == 0
 
 
 def test_a_keyword_that_is_left_out_keeps_its_stored_value(tmp_path):

@@ -1,14 +1,16 @@
 """Quick forces are close to OpenMM's, and no result depends on how close."""
 
+import io
+
 import numpy as np
 import openmm
 import pytest
-from models import alanine, assert_profile, chain, deviation, integrate, simulate, torsion_energy, water
+from models import alanine, assert_profile, chain, deviation, integrate, positions_of, simulate, torsion_energy, water
 from openmm import app
 
-from omm_ghmc import Dihedral, Distance, GHMCError, GHMCIntegrator
-from omm_ghmc.engines.driver.energy import Energy
-from omm_ghmc.forces.quick import QuickForces
+from omm_ghmc import Dihedral, Distance, GHMCError, GHMCIntegrator, GHMCWarning
+from omm_ghmc.forces.context import ContextPotential
+from omm_ghmc.forces.quick import stand_in
 
 ANGLES = np.radians(np.arange(0, 51, 10))
 
@@ -30,9 +32,10 @@ def assert_openmms(simulation):
     context.computeVirtualSites()
     driver.load()
     driver.follow_parameters()
-    state = context.getState(forces=True, groups=driver.energy.groups)
+    state = context.getState(forces=True, groups=driver.potential.groups)
     mobile, expected = driver.model.masses > 0, state.getForces(asNumpy=True)._value
-    quick = driver.energy.quick(driver.sampler.positions, driver.energy.groups)
+    quick = np.zeros_like(expected)
+    driver.potential.quick.evaluate(driver.sampler.positions.copy(), driver.model.particles.box, quick)
     assert np.abs(quick - expected)[mobile].max() < 1e-3 * np.abs(expected).max()
 
 
@@ -44,8 +47,9 @@ def assert_openmms(simulation):
         lambda: water("tip4pew"),
         lambda: water(vectors=[[1.5, 0, 0], [0.5, 1.4, 0], [-0.5, 0.6, 1.3]]),
         boxed_peptide,
+        lambda: water("tip5p"),
     ],
-    ids=["switched PME", "reaction field", "four sites", "triclinic", "bonds and exceptions"],
+    ids=["switched PME", "reaction field", "four sites", "triclinic", "bonds and exceptions", "five sites"],
 )
 def test_they_match_openmms(build):
     assert_openmms(simulate(build(), proposal_forces="quick", platform="Reference"))
@@ -55,7 +59,7 @@ def test_the_mesh_is_the_one_that_the_cpu_platform_settles_on():
     simulation = simulate(water(side=1.36), proposal_forces="quick", platform="CPU")  # it rounds 19 points up
     simulation.step(25)
     expected = nonbonded(simulation.system).getPMEParametersInContext(simulation.context)[1:]
-    assert list(simulation._driver.energy.quick._nonbonded._mesh._shape) == list(expected) != [19] * 3
+    assert list(simulation._driver.potential.quick._mesh.shape) == list(expected) != [19] * 3
 
 
 def test_they_follow_what_the_user_changes():
@@ -78,8 +82,8 @@ def test_they_follow_what_the_user_changes():
 
 def profile_with_wrong_forces(monkeypatch):
     """They lack the torsion. Most steps of a proposal go unobserved, and count only through those forces."""
-    right, (topology, system, positions), idle = QuickForces.__call__, chain(), openmm.NonbondedForce()
-    monkeypatch.setattr(QuickForces, "__call__", lambda quick, x, groups: right(quick, x, 1))
+    right, (topology, system, positions), idle = stand_in.read_parts, chain(), openmm.NonbondedForce()
+    monkeypatch.setattr(stand_in, "read_parts", lambda system, parameters, groups: right(system, parameters, 1))
     next(f for f in system.getForces() if isinstance(f, openmm.PeriodicTorsionForce)).setForceGroup(1)
     for _ in range(4):
         idle.addParticle(0, 0.1, 0)
@@ -95,14 +99,14 @@ def test_wrong_forces_leave_the_profile_exact(monkeypatch):
 
 
 def test_without_what_they_lack_it_is_not(monkeypatch):
-    evaluate = Energy._in_general
+    evaluate = ContextPotential._evaluate
 
     def forgetful(energy, with_energy):
         value = evaluate(energy, with_energy)
         energy.remainder.fill(0)
         return value
 
-    monkeypatch.setattr(Energy, "_in_general", forgetful)
+    monkeypatch.setattr(ContextPotential, "_evaluate", forgetful)
     assert deviation(profile_with_wrong_forces(monkeypatch), torsion_energy(ANGLES)) > 8
 
 
@@ -111,22 +115,70 @@ def test_without_what_they_lack_it_is_not(monkeypatch):
     [
         ({}, True),
         ({"platform": "Reference"}, False),
-        ({"platform_properties": {"Threads": "4"}}, False),
+        ({"platform_properties": {"Threads": "4"}}, True),
         ({"steps_per_proposal": 2}, False),
         ({"proposal_forces": "openmm"}, False),
     ],
 )
 def test_auto_takes_them_only_where_they_pay(keywords, chosen):
     place = {} if "platform" in keywords else {"platform": "CPU", "platform_properties": {"Threads": "1"}}
-    assert bool(simulate(water(), **place | keywords)._driver.energy.quick) == chosen
+    assert bool(simulate(water(), **place | keywords)._driver.potential.quick) == chosen
 
 
 def test_what_they_cannot_run_is_refused():
     with pytest.raises(GHMCError, match="PME or CutoffPeriodic. Use 'auto'"):
         simulate(alanine(), proposal_forces="quick")
-    with pytest.raises(GHMCError, match="not an average of atoms"):
-        simulate(water("tip5p"), proposal_forces="quick")
     with pytest.raises(GHMCError, match="only on OpenMM's forces"):
         simulate(water(), proposal_forces="quick", inequalities=[(Distance(0, 3), None, 0.6)], walls="reflect")
     with pytest.raises(GHMCError, match="only on OpenMM's forces"):
         GHMCIntegrator(water()[1], temperature=300, timestep=0.002, proposal_forces="quick")
+
+
+def soft_core_water():
+    """At a softness of 0, its custom force is one that our kernels cover."""
+    topology, system, positions = water()
+    force = openmm.CustomNonbondedForce("1e-7*oxygen1*oxygen2/(r^6 + softness)^2")
+    force.addGlobalParameter("softness", 0)
+    force.addPerParticleParameter("oxygen")
+    for atom in topology.atoms():
+        force.addParticle([atom.name == "O"])
+    force.createExclusionsFromBonds([(a.index, b.index) for a, b in topology.bonds()], 2)
+    force.setNonbondedMethod(force.CutoffPeriodic)
+    force.setCutoffDistance(0.6)
+    system.addForce(force)
+    return topology, system, positions
+
+
+def test_a_change_that_they_do_not_cover_hands_the_proposals_to_openmm_and_back():
+    simulation = simulate(soft_core_water(), platform="CPU", timestep=0.0005, steps_per_proposal=12)
+    potential = simulation._driver.potential
+    simulation.context.setParameter("softness", 1e-3)
+    with pytest.warns(GHMCWarning, match="now run on OpenMM's slower forces.*no sum of"):
+        simulation.step(24)
+    assert simulation.statistics.accepted and not potential.remainder.any()
+    simulation.context.setParameter("softness", 0)
+    simulation.step(24)
+    assert potential.remainder.any()
+    assert_openmms(simulation)
+
+
+def test_a_slow_evaluation_is_asked_for_more_seldom():
+    def automatic(model, **keywords):
+        return simulate(model, timestep="auto", pressure=1, platform="CPU", **keywords)._driver
+
+    usual, slow = automatic(water()), automatic(soft_core_water())
+    assert slow.settings.steps_per_proposal > 3 * usual.settings.steps_per_proposal
+    assert slow.potential.gap > 3 * usual.potential.gap and slow.volume_moves.tries <= usual.volume_moves.tries
+    assert automatic(soft_core_water(), proposal_forces="openmm").settings.steps_per_proposal == 96
+
+
+def test_on_reference_a_checkpoint_continues_the_very_same_chain():
+    model, file = boxed_peptide(), io.BytesIO()
+    nonbonded(model[1]).setNonbondedMethod(openmm.NonbondedForce.CutoffPeriodic)
+    first, second = (simulate(model, proposal_forces="quick", platform="Reference") for _ in range(2))
+    first.step(110)
+    first.saveCheckpoint(file)
+    second.loadCheckpoint(io.BytesIO(file.getvalue()))
+    for simulation in (first, second):
+        simulation.step(200)
+    assert first.statistics.accepted > 4 and np.array_equal(positions_of(first), positions_of(second))

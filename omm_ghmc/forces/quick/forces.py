@@ -1,0 +1,54 @@
+"""Forces that are nearly OpenMM's and many times cheaper on a CPU core.
+
+They only ever drive proposals, which are tested against OpenMM's energy. So an error here costs rejections, and
+changes no result.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from omm_ghmc.forces.kernels.direct import BUFFER, DirectForces
+from omm_ghmc.forces.kernels.mesh import Ewald, MeshForces
+from omm_ghmc.forces.kernels.sites import Sites
+from omm_ghmc.support.units import Array
+
+from .others import OtherForces
+from .reading import Parts
+from .terms import Terms
+
+
+def short_ranged(parts: Parts, moves: NDArray[np.bool_], buffer: float) -> list[DirectForces | Terms]:
+    """Return what adds the forces of our kernels, other than the mesh's, to the atoms that move."""
+    direct = [DirectForces(potential, np.flatnonzero(moves), buffer) for potential in parts.potentials]
+    acting = [terms.acting_on(moves) for terms in parts.terms]
+    return [*direct, *(terms for terms in acting if len(terms.atoms))]
+
+
+class QuickForces:
+    """The forces on all atoms. `ewald` is the mesh, if the parts have one.
+
+    If they must be `repeatable` to the last digit, no list of neighbours is kept between calls.
+    """
+
+    def __init__(self, parts: Parts, ewald: Ewald | None, repeatable: bool = False) -> None:
+        everything = np.ones(len(parts.masses), bool)
+        self.others = OtherForces(parts.others, parts.masses, everything)
+        self._short_ranged = short_ranged(parts, everything, 0.0 if repeatable else BUFFER)
+        self._mesh = MeshForces(parts.charges, ewald) if ewald else None
+        self._charged = np.flatnonzero(parts.charges).astype(np.uint32)
+        self._sites = Sites(parts.sites) if parts.sites else None
+
+    def evaluate(self, positions: Array, box: Array, out: Array) -> None:
+        """Write the forces to `out`. The virtual sites among the `positions` are put in place."""
+        out.fill(0)
+        if self._sites:
+            self._sites.place(positions, box)
+        for part in self._short_ranged:
+            part.add(positions, box, out)
+        if self.others:
+            self.others.add(positions, box, out)
+        if self._mesh:
+            self._mesh.solve(positions, box, self._charged)
+            self._mesh.add(self._charged, out)
+        if self._sites:
+            self._sites.hand_on(positions, out)
