@@ -19,7 +19,7 @@ from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.checks import check_context, check_system, check_targets, with_target
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.options import Bounded, Bounds, Constrained, Held, Seeded
+from omm_ghmc.model.options import Bounds, Held
 from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support import units
@@ -28,23 +28,14 @@ from omm_ghmc.support.contexts.reader import phase_point
 from omm_ghmc.support.contexts.states import adopt_state, box_of, context_of, group_mask, read_state
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.calls import method_takes
-from omm_ghmc.support.options.declaration import Declared, Option, option
-from omm_ghmc.support.options.parsers import as_given
 
 from .binding import check_helpers, check_wrapping
+from .call import IntegratorCall
 from .helpers import Helpers, add_helpers, integrator_obstacle, refit_helpers
 from .program import COUNTED, SHIFTED_MARK, Program
 
 _COUNTS = [f"count_{outcome.name.lower()}" for outcome in COUNTED]
 _SOLVER_TOLERANCE, _SINGLE_SOLVER_TOLERANCE = 1e-9, 1e-6
-
-
-class _OnSystem(Declared, kw_only=False):
-    system: Option[openmm.System, openmm.System] = option(as_given, "It gains helper forces")
-
-
-class IntegratorCall(_OnSystem, ChainSettings, Constrained, Bounded, Seeded):
-    """The parameters of GHMCIntegrator."""
 
 
 def _refuse(obstacle: str | None) -> None:
