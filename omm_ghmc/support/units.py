@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,11 @@ Array = NDArray[np.float64]
 Number: TypeAlias = float | unit.Quantity  # as users give it
 Numbers: TypeAlias = Sequence[Number] | NDArray[Any] | unit.Quantity
 
-BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
+BOLTZMANN: float = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)  # kJ/mol/K
 COULOMB = 138.935457644382  # kJ/mol nm / e²
+
+_LEAST_USUAL_TEMPERATURE = 100  # K; a bare number below it is probably in Celsius, or is kT
+_LONGEST_USUAL_TIMESTEP = 0.1  # ps; a bare number from here on is probably in fs
 
 
 def unit_of(symbol: str) -> unit.Unit | None:
@@ -24,9 +27,9 @@ def unit_of(symbol: str) -> unit.Unit | None:
     return {"nm": unit.nanometer, "rad": unit.radian}.get(symbol)
 
 
-def _strip(value: Any, expected: unit.Unit | None, name: str) -> object:
+def _strip(value: object, expected: unit.Unit | None, name: str) -> object:
     """Return plain numbers in the `expected` unit, nested as `value` is."""
-    if unit.is_quantity(value):
+    if isinstance(value, unit.Quantity):
         if expected is None:
             return value.value_in_unit_system(unit.md_unit_system)
         if not value.unit.is_compatible(expected):
@@ -53,17 +56,18 @@ def to_array(value: object, expected: unit.Unit | None, name: str) -> Array:
     return result
 
 
-def coordinate_values(value: Any, expected: unit.Unit | None, owner: str) -> Array:
+def coordinate_values(value: object, expected: unit.Unit | None, owner: str) -> Array:
     """Return what `to_array` does, but refuse a bare angle beyond 2π, which is probably in degrees."""
     result = to_array(value, expected, f"A value of {owner}")
-    if is_angle(expected) and not unit.is_quantity(value):
-        items = value if result.ndim == 1 else [value]
-        for item, number in zip(items, result.flat, strict=False):
-            if not unit.is_quantity(item) and abs(number) > 2 * math.pi + 1e-9:
-                raise GHMCError(
-                    f"{number:g} is a bare number for {owner}, so it means radians, and it is beyond 2π. "
-                    f"If you meant degrees, write {number:g}*degrees."
-                )
+    if not is_angle(expected) or unit.is_quantity(value):
+        return result
+    items = value if result.ndim == 1 and isinstance(value, Iterable) else [value]
+    for item, number in zip(items, result.flat, strict=False):
+        if not unit.is_quantity(item) and abs(number) > 2 * math.pi + 1e-9:
+            raise GHMCError(
+                f"{number:g} is a bare number for {owner}, so it means radians, and it is beyond 2π. "
+                f"If you meant degrees, write {number:g}*degrees."
+            )
     return result
 
 
@@ -88,18 +92,19 @@ def positive(value: object, expected: unit.Unit | None, name: str) -> float:
     return result
 
 
-def integer(value: Any, name: str, least: int = 0) -> int:
+def integer(value: object, name: str, least: int = 0) -> int:
     """Return a whole number of at least `least`. A float such as 1e6 counts as one, and a bool does not."""
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value) and value % 1 == 0
-    if not whole or value < least:
-        raise GHMCError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        is_whole = math.isfinite(value) and value % 1 == 0
+        if is_whole and not value < least:
+            return int(value)  # type: ignore[call-overload]
+    raise GHMCError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def temperature(value: object) -> float:
     """Return a temperature in K, with a warning for a bare number that is probably in another unit."""
     kelvins = positive(value, unit.kelvin, "temperature")
-    if not unit.is_quantity(value) and kelvins < 100:
+    if not unit.is_quantity(value) and kelvins < _LEAST_USUAL_TEMPERATURE:
         warn(f"temperature={value} means {value} K. If that is Celsius or kT in kJ/mol, convert it to kelvin.")
     return kelvins
 
@@ -117,13 +122,21 @@ def timestep(value: object) -> float:
 def checked_timestep(picoseconds: float, particles: int) -> float:
     """Return a time step as a plain float, with a warning for a bare number that is probably in fs."""
     # A lone particle is a model in reduced units, where steps of order 1 are usual.
-    if isinstance(picoseconds, BareTime) and picoseconds >= 0.1 and particles > 1:
+    if isinstance(picoseconds, BareTime) and picoseconds >= _LONGEST_USUAL_TIMESTEP and particles > 1:
         shown = f"{picoseconds:g}"
         warn(f"timestep={shown} means {shown} ps. If you meant femtoseconds, write {shown}*femtoseconds.")
     return float(picoseconds)
 
 
-def wrap(difference: Any, period: float | None) -> Any:
+@overload
+def wrap(difference: float, period: float | None) -> float: ...
+
+
+@overload
+def wrap(difference: Array, period: float | None) -> Array: ...
+
+
+def wrap(difference: float | Array, period: float | None) -> float | Array:
     """Return the equivalent that is nearest to zero of a difference, or of an array of them."""
     if not period:
         return difference

@@ -7,7 +7,7 @@ import openmm
 
 
 class _Counting:
-    """Mixed into a Context's class, to count the calls that bring it changes of its System.
+    """A mixin for a Context's class, which counts the calls that bring it changes of its System.
 
     `force.updateParametersInContext(context)` is a method of the force, so it cannot be overridden here. But SWIG reads
     the attribute `this` of every Context that a call receives, and the name of the caller then tells which call it is.
@@ -15,16 +15,18 @@ class _Counting:
 
     ghmc_rebuilds = 0
     ghmc_updates = 0
-    ghmc_is_told = False
+    ghmc_sees_calls = False  # whether SWIG has been seen to read `this`
 
     @property
     def this(self) -> object:
-        self.ghmc_is_told = True
+        """SWIG's pointer to the Context. Reading it for an update of parameters counts that update."""
+        self.ghmc_sees_calls = True
         if sys._getframe(1).f_code.co_name == "updateParametersInContext":
             self.ghmc_updates += 1
         return vars(self)["this"]
 
     def reinitialize(self, preserveState: bool = False) -> None:
+        """Count the call, and pass it on to the Context."""
         self.ghmc_rebuilds += 1
         self.ghmc_updates += 1
         super().reinitialize(preserveState)  # type: ignore[misc]
@@ -32,10 +34,12 @@ class _Counting:
 
 @cache
 def _counting_class(kind: type) -> type:
+    """Return the subclass of a class of Contexts that has the counters mixed in."""
     return type(kind.__name__, (_Counting, kind), {"__doc__": kind.__doc__})
 
 
 def _counting(context: openmm.Context) -> _Counting:
+    """Return the Context itself, after changing its class to one that counts."""
     if not isinstance(context, _Counting):
         kind: type = type(context)
         context.__class__ = _counting_class(kind)
@@ -54,6 +58,6 @@ def update_count(context: openmm.Context) -> int:
     If OpenMM's wrappers hide such updates, it grows at every call. That is slow, but never wrong.
     """
     counting = _counting(context)
-    if not counting.ghmc_is_told:
+    if not counting.ghmc_sees_calls:
         counting.ghmc_updates += 1
     return counting.ghmc_updates

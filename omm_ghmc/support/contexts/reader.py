@@ -5,7 +5,7 @@ The public route wraps every result in a Quantity, which costs more than the for
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import openmm
@@ -14,12 +14,23 @@ from openmm import State, unit
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
-_GET_STATE = getattr(getattr(openmm, "_openmm", None), "Context_getState", None)
-FAST = _GET_STATE is not None and hasattr(State, "_getVectorAsNumpy")
-_PUBLIC = {State.Positions: "getPositions", State.Velocities: "getVelocities", State.Forces: "getForces"}
-_FORCES, _ENERGY = State.Forces, State.Energy
-ALL_GROUPS = -1
+ALL_GROUPS = -1  # as a mask of force groups
+
+_LIBRARY = getattr(openmm, "_openmm", None)  # the compiled module behind OpenMM's Python classes
+_GET_STATE = getattr(_LIBRARY, "Context_getState", None)
+FAST = _GET_STATE is not None and hasattr(State, "_getVectorAsNumpy")  # whether this build has the private calls
+_DIRECT_CALLS = ("Context_setPositions", "Context_getState", "State__getVectorAsNumpy", "State_getPotentialEnergy")
+_PUBLIC_GETTERS = {State.Positions: "getPositions", State.Velocities: "getVelocities", State.Forces: "getForces"}
+_FORCES = State.Forces
+_ENERGY = State.Energy
 _LARGEST_SUM_OF_SQUARES = 1e30  # nm²; squares of positions stay finite in single precision
+
+
+class HasGroups(Protocol):
+    """Anything that says, as a mask, which force groups to evaluate."""
+
+    @property
+    def groups(self) -> int: ...
 
 
 def are_usable(positions: Array) -> bool:
@@ -28,33 +39,44 @@ def are_usable(positions: Array) -> bool:
 
 
 def _fill(state: State, kind: int, array: Array) -> None:
-    """The private call checks nothing: `array` must be C-contiguous float64 with one row per particle."""
+    """Copy a State's positions, velocities or forces into an array.
+
+    The private call checks nothing: `array` must be C-contiguous float64 with one row per particle.
+    """
     if FAST:
         state._getVectorAsNumpy(kind, array)
     else:
-        array[:] = getattr(state, _PUBLIC[kind])(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+        getter = getattr(state, _PUBLIC_GETTERS[kind])
+        array[:] = getter(asNumpy=True).value_in_unit_system(unit.md_unit_system)
 
 
 def phase_point(state: State, particles: int) -> tuple[Array, Array]:
-    positions, velocities = np.empty((particles, 3)), np.empty((particles, 3))
+    """Return a State's positions and velocities, in nm and nm/ps."""
+    positions = np.empty((particles, 3))
+    velocities = np.empty((particles, 3))
     _fill(state, State.Positions, positions)
     _fill(state, State.Velocities, velocities)
     return positions, velocities
 
 
 class ForceReader:
-    """Evaluates a Context at given positions, into the array `forces`. `box` follows the Context's."""
+    """Evaluates a Context at given positions, into the array `forces`.
+
+    `box` is an array that the caller keeps equal to the Context's box.
+    """
 
     def __init__(self, context: openmm.Context, box: Array | None = None) -> None:
         system = context.getSystem()
         self.forces = np.zeros((system.getNumParticles(), 3))
         self._context = context
-        wraps = context.getPlatform().getName() not in ("Reference", "CPU") and box is not None and box.any()
-        self._wrapped_into = box if wraps else None
+        is_gpu = context.getPlatform().getName() not in ("Reference", "CPU")
+        is_periodic = box is not None and box.any()
+        self._wrapped_into = box if is_gpu and is_periodic else None
         self._has_sites = any(system.isVirtualSite(i) for i in range(len(self.forces)))
         self._get_state = partial(_GET_STATE, context) if FAST and _GET_STATE else self._public_state
 
     def _public_state(self, kinds: int, wrapped: bool, groups: int) -> State:
+        """Stand in for the private call, with its arguments, in a build that lacks it."""
         return self._context.getState(forces=True, energy=bool(kinds & _ENERGY), groups=groups)
 
     def place(self, positions: Array) -> None:
@@ -73,24 +95,28 @@ class ForceReader:
             self._context.computeVirtualSites()
 
     def placed(self, positions: Array) -> Array:
-        """The positions that were last placed, with the virtual sites where OpenMM put them."""
+        """Return the positions that were last placed, with the virtual sites where OpenMM put them."""
         if self._has_sites:
             positions = np.empty_like(positions)
             _fill(self._context.getState(positions=True), State.Positions, positions)
         return positions
 
-    def bound_to(self, positions: Array, owner: Any) -> Callable[[int], float]:
-        """`evaluate` for one array and `owner.groups`. On a small molecule every call counts, so where nothing else is
-        needed this goes straight to the library, and trusts the sampler to pass finite positions only."""
-        library, forces = getattr(openmm, "_openmm", None), self.forces
-        names = "Context_setPositions", "Context_getState", "State__getVectorAsNumpy", "State_getPotentialEnergy"
-        if not FAST or self._has_sites or self._wrapped_into is not None or not all(hasattr(library, n) for n in names):
+    def bound_to(self, positions: Array, owner: HasGroups) -> Callable[[int], float]:
+        """Return `evaluate` as a function of `energy` alone, for one array and whatever `owner.groups` is at the time.
+
+        On a small molecule every call counts, so where nothing else is needed the function goes straight to the
+        library, and trusts the sampler to pass finite positions only.
+        """
+        has_direct_calls = FAST and all(hasattr(_LIBRARY, name) for name in _DIRECT_CALLS)
+        if not has_direct_calls or self._has_sites or self._wrapped_into is not None:
             return lambda energy: self.evaluate(positions, energy, owner.groups)
-        (place, get_state, fill, energy_of), context = (getattr(library, name) for name in names), self._context.this
-        kinds = _FORCES, _FORCES | _ENERGY
+        set_positions, get_state, fill, energy_of = (getattr(_LIBRARY, name) for name in _DIRECT_CALLS)
+        context = self._context.this
+        forces = self.forces
+        kinds = (_FORCES, _FORCES | _ENERGY)  # without the energy, and with it
 
         def evaluate(energy: int) -> float:
-            place(context, positions)
+            set_positions(context, positions)
             state = get_state(context, kinds[energy], False, owner.groups).this
             fill(state, _FORCES, forces)
             return energy_of(state) if energy else 0.0

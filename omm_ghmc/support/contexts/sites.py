@@ -1,4 +1,4 @@
-"""Virtual sites."""
+"""Copies of the virtual sites of a System."""
 
 from xml.etree import ElementTree
 
@@ -32,12 +32,17 @@ def sites_of(system: openmm.System) -> dict[int, openmm.VirtualSite]:
 
 def _symmetry_sites(system: openmm.System) -> dict[int, openmm.VirtualSite]:
     """Return them from the System's XML. `getVirtualSite` gives one without its class, and so without its values."""
+    root = ElementTree.fromstring(openmm.XmlSerializer.serialize(system))
     sites = {}
-    for index, particle in enumerate(
-        ElementTree.fromstring(openmm.XmlSerializer.serialize(system)).iterfind("Particles/*")
-    ):
+    for index, particle in enumerate(root.iterfind("Particles/*")):
         for site in particle.iterfind("SymmetrySite"):
-            values = site.attrib
-            rows = [openmm.Vec3(*(float(values[row + axis]) for axis in "xyz")) for row in ("Rx", "Ry", "Rz", "v")]
-            sites[index] = openmm.SymmetrySite(int(values["p"]), *rows, values["useBoxVectors"] == "1")
+            parent = int(site.attrib["p"])
+            rotation = [_vector(site, row) for row in ("Rx", "Ry", "Rz")]
+            uses_box = site.attrib["useBoxVectors"] == "1"
+            sites[index] = openmm.SymmetrySite(parent, *rotation, _vector(site, "v"), uses_box)
     return sites
+
+
+def _vector(element: ElementTree.Element, name: str) -> openmm.Vec3:
+    """Return the vector whose components are the attributes `name` + x, y and z."""
+    return openmm.Vec3(*(float(element.attrib[name + axis]) for axis in "xyz"))

@@ -6,9 +6,10 @@ A PythonForce is code, which OpenMM would write as a pickle. It is never stored,
 import pickle
 import uuid
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar, TypeAlias
 from xml.etree import ElementTree
 
 import cloudpickle
@@ -23,47 +24,65 @@ from .reader import ForceReader
 from .sites import sites_of
 from .states import set_shared_parameters
 
-_MARK = 'type="PythonForce"'
+_Function: TypeAlias = Callable[..., object]  # of a PythonForce
+
+_PYTHON_FORCE_IN_XML = 'type="PythonForce"'
+_LARGEST_COMPARABLE = 1e8  # kJ/mol or kJ/mol/nm; beyond it, rounding hides what the Python forces add
+
+# The callers' own Systems, by the key of their PythonForces.
 _originals: weakref.WeakValueDictionary[str, openmm.System] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
 class PythonForces:
-    """`parcel` is None for a lambda or a closure, which OpenMM does not give back: only this process and its forks
-    have those, in the caller's own System."""
+    """The forces of a System that hold Python code, on their way to a worker.
+
+    `parcel` is a pickle of their XML and their functions. It is None for a lambda or a closure, which OpenMM does not
+    give back: only this process and its forks have those, in the caller's own System, which `key` finds.
+    """
 
     key: str
     parcel: bytes | None
 
 
 def pack_system(system: openmm.System) -> tuple[str, PythonForces | None]:
-    """The XML of all but the forces that hold Python code, and those."""
-    with suppress(openmm.OpenMMException):
-        if _MARK not in (whole := openmm.XmlSerializer.serialize(system)):
-            return whole, None
-    rest, texts = _without_forces(system), []
+    """Return the XML of a System without the forces that hold Python code, and those forces if it has any."""
+    whole = _serialized(system)
+    if whole is not None and _PYTHON_FORCE_IN_XML not in whole:
+        return whole, None
+
+    rest = _without_forces(system)
+    python_xmls = []
+    can_travel = True
     for force in system.getForces():
-        text = _serialized(force)
-        if text is None or _MARK in text:
-            texts.append(text)
+        xml = _serialized(force)
+        if xml is None:
+            can_travel = False
+        elif _PYTHON_FORCE_IN_XML in xml:
+            python_xmls.append(xml)
         else:
-            rest.addForce(openmm.XmlSerializer.deserialize(text))
-    key, parcel = uuid.uuid4().hex, None
+            rest.addForce(openmm.XmlSerializer.deserialize(xml))
+
+    key = uuid.uuid4().hex
     _originals[key] = system
-    if None not in texts:
+    parcel = None
+    if can_travel:
+        # OpenMM pickles functions by name, which a worker may be unable to import. cloudpickle sends their code.
         with suppress(pickle.PicklingError, TypeError):
-            parcel = cloudpickle.dumps([_by_value(str(text)) for text in texts])
+            parcel = cloudpickle.dumps([(xml, _functions_in(xml)) for xml in python_xmls])
     return openmm.XmlSerializer.serialize(rest), PythonForces(key, parcel)
 
 
-def _serialized(force: openmm.Force) -> str | None:
+def _serialized(item: openmm.System | openmm.Force) -> str | None:
+    """Return OpenMM's XML, or None if it cannot be written, as for a force made from a lambda."""
     try:
-        return openmm.XmlSerializer.serialize(force)
+        return openmm.XmlSerializer.serialize(item)
     except openmm.OpenMMException:
         return None
 
 
 def _without_forces(system: openmm.System) -> openmm.System:
+    """Return a copy of a System's box, particles, virtual sites and constraints."""
     copy = openmm.System()
     copy.setDefaultPeriodicBoxVectors(*system.getDefaultPeriodicBoxVectors())
     for i in range(system.getNumParticles()):
@@ -75,32 +94,42 @@ def _without_forces(system: openmm.System) -> openmm.System:
     return copy
 
 
-def _by_value(text: str) -> tuple[str, list[Any]]:
-    """A live force's XML with its functions. OpenMM pickles them by name, which a worker may be unable to import."""
-    elements = (item for item in ElementTree.fromstring(text).iter() if item.get("type") == "PythonForce")
-    return text, [pickle.loads(bytes.fromhex(item.attrib["function"])) for item in elements]
+def _python_elements(root: ElementTree.Element) -> list[ElementTree.Element]:
+    """Return the element of each PythonForce, including those inside other forces."""
+    return [element for element in root.iter() if element.get("type") == "PythonForce"]
 
 
-class _Handed:
-    """Hands a function to OpenMM's deserialiser, which takes one only through pickle."""
+def _functions_in(xml: str) -> list[_Function]:
+    """Return the functions in the XML of a live force. This unpickles, so it must never see a stored file."""
+    elements = _python_elements(ElementTree.fromstring(xml))
+    return [pickle.loads(bytes.fromhex(element.attrib["function"])) for element in elements]
 
-    waiting: dict[str, Any] = {}
 
-    def __init__(self, function: Any) -> None:
+class _FunctionTicket:
+    """Unpickles, once and in this process, as a given function. OpenMM's deserialiser takes one only through pickle."""
+
+    waiting: ClassVar[dict[str, _Function]] = {}
+
+    def __init__(self, function: _Function) -> None:
         self._key = uuid.uuid4().hex
         self.waiting[self._key] = function
 
-    def __reduce__(self) -> Any:
-        return _collect, (self._key,)
+    def __reduce__(self) -> tuple[Callable[[str], _Function], tuple[str]]:
+        return _redeem, (self._key,)
 
 
-def _collect(key: str) -> Any:
-    return _Handed.waiting.pop(key)
+def _redeem(key: str) -> _Function:
+    return _FunctionTicket.waiting.pop(key)
 
 
 def unpack_system(xml: str, python: PythonForces | None) -> openmm.System:
-    """With Python forces that cannot travel, this is the caller's own System, which must stay as it is."""
-    if python and python.parcel is None:
+    """Return the System that `pack_system` took apart.
+
+    With Python forces that cannot travel, this is the caller's own System, which must stay as it is.
+    """
+    if python is None:
+        return openmm.XmlSerializer.deserialize(xml)
+    if python.parcel is None:
         if python.key not in _originals:
             raise GHMCError(
                 "A PythonForce made from a lambda or a closure cannot be sent to this worker. Define its function with "
@@ -108,39 +137,50 @@ def unpack_system(xml: str, python: PythonForces | None) -> openmm.System:
             )
         return _originals[python.key]
     system = openmm.XmlSerializer.deserialize(xml)
-    for text, functions in pickle.loads(python.parcel) if python and python.parcel else ():
-        root = ElementTree.fromstring(text)
-        elements = (item for item in root.iter() if item.get("type") == "PythonForce")
-        for element, function in zip(elements, functions, strict=True):
-            element.set("function", pickle.dumps(_Handed(function)).hex())
-        system.addForce(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, "unicode")))
+    for force_xml, functions in pickle.loads(python.parcel):
+        system.addForce(_force_with(force_xml, functions))
     return system
 
 
-def without_pickles(xml: str) -> tuple[str, bool]:
-    """Stored XML that is safe to deserialise, and whether it held Python forces, as the first release's may."""
+def _force_with(xml: str, functions: list[_Function]) -> openmm.Force:
+    """Return the force that the XML describes, with these functions in place of those that it names."""
     root = ElementTree.fromstring(xml)
-    found = [
-        (forces, force)
-        for forces in root.findall("Forces")
-        for force in forces
-        if any("function" in item.attrib for item in force.iter())
-    ]
-    for forces, force in found:
-        forces.remove(force)
-    if any(item.get("type") == "PythonForce" for item in root.iter()) or root.get("type") != "System":
+    for element, function in zip(_python_elements(root), functions, strict=True):
+        element.set("function", pickle.dumps(_FunctionTicket(function)).hex())
+    return openmm.XmlSerializer.deserialize(ElementTree.tostring(root, "unicode"))
+
+
+def without_pickles(xml: str) -> tuple[str, bool]:
+    """Return stored XML made safe to deserialise, and whether it held Python forces, as the first release's may."""
+    root = ElementTree.fromstring(xml)
+    had_python_forces = False
+    for forces in root.findall("Forces"):
+        for force in list(forces):
+            if any("function" in element.attrib for element in force.iter()):
+                forces.remove(force)
+                had_python_forces = True
+    if _python_elements(root) or root.get("type") != "System":
         raise ElementTree.ParseError("it is not a System")
-    return ElementTree.tostring(root, "unicode"), bool(found)
+    return ElementTree.tostring(root, "unicode"), had_python_forces
 
 
 def python_energies(system: openmm.System, xml: str, frames: Array, box: Array, parameters: dict[str, float]) -> Array:
-    """For each frame, what the Python forces add to `xml`: the energy, then the forces. A fingerprint of their code."""
-    results = []
-    for one in (system, openmm.XmlSerializer.deserialize(xml)):
-        context = reference_context(one)
-        context.setPeriodicBoxVectors(*box)
-        set_shared_parameters(context, parameters)
-        reader = ForceReader(context)
-        results.append([np.append(reader.evaluate(frame, True), reader.forces) for frame in frames])
-    whole, rest = np.array(results)
-    return np.where(np.abs(rest) < 1e8, whole - rest, 0)  # beyond that, rounding hides the difference
+    """Return what a System's Python forces add to the rest of it, `xml`. That is a fingerprint of their code.
+
+    Each frame has a row, with the energy and then the forces.
+    """
+    whole = _energies_and_forces(system, frames, box, parameters)
+    rest = _energies_and_forces(openmm.XmlSerializer.deserialize(xml), frames, box, parameters)
+    return np.where(np.abs(rest) < _LARGEST_COMPARABLE, whole - rest, 0)
+
+
+def _energies_and_forces(system: openmm.System, frames: Array, box: Array, parameters: dict[str, float]) -> Array:
+    context = reference_context(system)
+    context.setPeriodicBoxVectors(*box)
+    set_shared_parameters(context, parameters)
+    reader = ForceReader(context)
+    rows = []
+    for frame in frames:
+        energy = reader.evaluate(frame, energy=True)
+        rows.append(np.append(energy, reader.forces))
+    return np.array(rows)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from omm_ghmc.support.errors import GHMCError
 
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -16,6 +17,7 @@ _MARKS = (
 # What word processors and web pages put in place of a space, or between letters.
 _WIDE_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+_DOS_END_OF_FILE = "\x1a"
 
 
 def with_plain_spaces(text: str) -> str:
@@ -26,21 +28,14 @@ def with_plain_spaces(text: str) -> str:
 
 
 def read_text(path: Path, limit: int | None = None, lenient: bool = False) -> str:
-    """UTF-8, -16 or -32, with or without a byte-order mark, any line ends, and gzipped if so named.
+    """Return the text of a file of at most `limit` bytes, with plain line ends.
 
-    A legacy code page cannot be told from another, so it is refused, unless `lenient` says that only ASCII matters.
-    Then every kind of space also becomes a plain one.
+    It may be UTF-8, -16 or -32, with or without a byte-order mark, and is gzipped if so named. A legacy code page
+    cannot be told from another, so it is refused, unless `lenient` says that only ASCII matters. Then every kind of
+    space also becomes a plain one.
     """
-    try:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else open(path, "rb") as file:
-            content = file.read(-1 if limit is None else limit + 1)
-    except (OSError, EOFError, ValueError) as error:
-        raise GHMCError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path.") from None
-    if limit is not None and len(content) > limit:
-        raise GHMCError(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    content = _read_bytes(path, limit)
+    encoding = _encoding_of(content)
     try:
         text = content.decode(encoding, "replace" if lenient else "strict")
     except UnicodeDecodeError as error:
@@ -48,4 +43,28 @@ def read_text(path: Path, limit: int | None = None, lenient: bool = False) -> st
         raise GHMCError(f"Line {line} of {path} is not valid {encoding.upper()}. Save the file as UTF-8.") from None
     if lenient:
         text = with_plain_spaces(text)
-    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").removesuffix(_DOS_END_OF_FILE)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(path: Path, limit: int | None) -> bytes:
+    is_gzipped = path.suffix.lower() == ".gz"
+    try:
+        with gzip.open(path) if is_gzipped else open(path, "rb") as file:
+            content = file.read(-1 if limit is None else limit + 1)
+    except (OSError, EOFError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise GHMCError(f"Cannot read {path}: {reason}. Check the path.") from None
+    if limit is not None and len(content) > limit:
+        raise GHMCError(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
+    return content
+
+
+def _encoding_of(content: bytes) -> str:
+    """Return the encoding that a byte-order mark names. Without one, a zero in the first character means UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    if b"\0" in content[:2]:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return "utf-8"
