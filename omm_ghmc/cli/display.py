@@ -6,7 +6,7 @@ from rich.console import Console
 
 from omm_ghmc.campaign.results.report import Outcome
 from omm_ghmc.campaign.results.results import Results
-from omm_ghmc.estimators.core.showing import USUAL, Shown
+from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS, DisplayUnits
 from omm_ghmc.estimators.display import tables, wording
 
 
@@ -17,7 +17,7 @@ def say(text: str, style: str | None = None, error: bool = False) -> None:
     console.print(printable, style=style)
 
 
-def summary(results: Results, directory: Path, shown: Shown = USUAL) -> None:
+def summary(results: Results, directory: Path, shown: DisplayUnits = DEFAULT_UNITS) -> None:
     """Print a run's table, its conventions, its binding free energy and its warnings."""
     outcome = Outcome.of(results, shown)
     record = outcome.record

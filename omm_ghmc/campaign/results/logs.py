@@ -38,7 +38,7 @@ def profile_from_logs(files: Iterable[str | os.PathLike[str]], *, discard: float
     files : iterable of str or path
         The logs, in any order. They must hold the same one or two coordinates, under the same temperature, pressure
         and restraints.
-    discard : float
+    discard : float, default 0
         The fraction of the rows to drop from the start of each walker, from 0 up to 1.
 
     Returns
@@ -92,6 +92,7 @@ def profile_from_logs(files: Iterable[str | os.PathLike[str]], *, discard: float
 
 
 def _check_they_belong_together(logs: list[Log]) -> None:
+    """Refuse logs that differ in their coordinates or their ensemble."""
     first = logs[0]
     if len(first.labels) > 2:
         raise GHMCError(f"{first.path} holds {len(first.labels)} coordinates, but a Profile has one or two.")

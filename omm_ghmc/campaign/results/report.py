@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
+from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS, DisplayUnits
 from omm_ghmc.estimators.core.record import ProfileRecord
-from omm_ghmc.estimators.core.showing import USUAL, Shown
 from omm_ghmc.estimators.display import figures, wording
 from omm_ghmc.estimators.display.drawing import BAND_WIDTH
 from omm_ghmc.estimators.display.tables import profile_csv
@@ -31,13 +31,13 @@ class Outcome:
     """
 
     record: ProfileRecord
-    shown: Shown
+    shown: DisplayUnits
     binding: str
     bound: list[float] | None
     warnings: list[str]
 
     @classmethod
-    def of(cls, results: Results, shown: Shown) -> Self:
+    def of(cls, results: Results, shown: DisplayUnits) -> Self:
         """Gather the outcome of a run."""
         record = results.profile._record()
         value, error, binding_warnings = results.binding() or (math.nan, math.nan, [])
@@ -50,7 +50,7 @@ class Outcome:
         )
 
 
-def write_results(results: Results, folder: Path | None = None, shown: Shown = USUAL) -> None:
+def write_results(results: Results, folder: Path | None = None, shown: DisplayUnits = DEFAULT_UNITS) -> None:
     """Write the table, the plot and the report, by default into the run directory."""
     folder = folder or results.directory.path
     outcome = Outcome.of(results, shown)
@@ -61,6 +61,7 @@ def write_results(results: Results, folder: Path | None = None, shown: Shown = U
 
 
 def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
+    """Return the text of report.html."""
     record = outcome.record
     shown = outcome.shown
     is_slow_growth = bool(results.manifest.path)
@@ -116,7 +117,7 @@ def _free_energy_section(outcome: Outcome, plot: bytes) -> str:
     return markup.image(plot, "Free energy") + markup.paragraphs([caption, wording.conventions(record, outcome.shown)])
 
 
-def _mean_force_section(record: ProfileRecord, shown: Shown) -> str:
+def _mean_force_section(record: ProfileRecord, shown: DisplayUnits) -> str:
     sentences = [] if record.is_surface else [_BANDS]
     if record.closure:
         integral, error = record.closure
@@ -144,32 +145,30 @@ def _convergence_section(results: Results, outcome: Outcome) -> str:
     return markup.image(plot, "Convergence") + markup.paragraphs([caption])
 
 
-def _work_section(record: ProfileRecord, shown: Shown) -> str:
+def _work_section(record: ProfileRecord, shown: DisplayUnits) -> str:
     if record.work is None:
         return ""
     plot = figures.png(figures.work_figure(record.work, shown))
     return markup.image(plot, "Work") + markup.paragraphs(["The estimate is sound only if the two overlap."])
 
 
-def _torsion_section(results: Results, record: ProfileRecord, shown: Shown) -> str:
-    torsions = results.torsions
+def _torsion_section(results: Results, record: ProfileRecord, shown: DisplayUnits) -> str:
     images = []
-    for k in torsions.slowest():
-        by_window = torsions.records[k]
-        windows = sorted(by_window)
+    for history in results.watched.slowest():
+        windows = sorted(history.visits)
         watched = figures.WatchedCoordinate(
-            name=torsions.watched[k].name,
-            is_torsion=bool(torsions.watched[k].atoms),
+            name=history.coordinate.name,
+            is_torsion=bool(history.coordinate.atoms),
             windows=windows,
-            densities=np.array([by_window[window].density for window in windows]),
-            crossings=[by_window[window].crossings for window in windows],
+            densities=np.array([history.visits[window].density for window in windows]),
+            crossings=[history.visits[window].crossings for window in windows],
         )
         plot = figures.png(figures.watched_figure(record, shown, watched))
         images.append(markup.image(plot, wording.in_words(watched.name)))
     return "".join(images)
 
 
-def _acceptance_section(record: ProfileRecord, shown: Shown, by_window: bool) -> str:
+def _acceptance_section(record: ProfileRecord, shown: DisplayUnits, by_window: bool) -> str:
     if not record.statistics.proposals:
         return ""
     counts = report_tables.outcomes(record.statistics)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from omm_ghmc.campaign.runs.manifest import Manifest
+from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.estimators.core.record import ProfileRecord
-from omm_ghmc.estimators.core.showing import Shown
 from omm_ghmc.estimators.display import tables, wording
 from omm_ghmc.estimators.display.drawing import axis_title
 from omm_ghmc.sampling.statistics import OF_PROPOSALS, Statistics
@@ -21,7 +21,7 @@ _MOST_DECIMALS = 4
 _MOST_LISTED = 8  # items of a list in one cell
 
 
-def values(record: ProfileRecord, shown: Shown, with_acceptance: bool) -> str:
+def values(record: ProfileRecord, shown: DisplayUnits, with_acceptance: bool) -> str:
     """Return the table of results, with a row for each window."""
     listed: list[tuple[str, list[str]]] = []  # the header and the cells of each column
     if record.is_surface:
@@ -75,7 +75,7 @@ def outcomes(statistics: Statistics) -> str:
     return markup.table(["move", "outcome", "count", "share"], rows, text_columns=2)
 
 
-def windows(results: Results, shown: Shown) -> str:
+def windows(results: Results, shown: DisplayUnits) -> str:
     """Return the table of the run's folders: its windows, or in slow growth its chains of pulls."""
     manifest = results.manifest
     rows = []
@@ -94,7 +94,7 @@ def windows(results: Results, shown: Shown) -> str:
     return markup.table(header, rows, text_columns=2)
 
 
-def settings(manifest: Manifest, shown: Shown) -> str:
+def settings(manifest: Manifest, shown: DisplayUnits) -> str:
     """Return the table of what defines the run. Options go by their keywords, and those not set are left out."""
     rows = []
     for label, definition in zip(manifest.labels, manifest.coordinates, strict=True):
@@ -110,7 +110,7 @@ def settings(manifest: Manifest, shown: Shown) -> str:
     return markup.table(["setting", "value"], rows, text_columns=2, most_open_rows=len(rows))
 
 
-def _options(chosen: Declared, shown: Shown) -> list[list[str]]:
+def _options(chosen: Declared, shown: DisplayUnits) -> list[list[str]]:
     """Return a row with the keyword, the value and its unit for each option that is set."""
     rows = []
     for name, value in chosen.by_name().items():

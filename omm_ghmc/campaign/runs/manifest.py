@@ -3,84 +3,99 @@
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from omm_ghmc.campaign.windows.options import Options
 from omm_ghmc.campaign.windows.plan import Window
 from omm_ghmc.estimators.core.grid import Axis
-from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.sampling.observer import FORCES, OBSERVATION
 from omm_ghmc.sampling.settings import ChainSettings
-from omm_ghmc.support.files.storage import check_version
+from omm_ghmc.support.files.storage import Json, check_version
 from omm_ghmc.support.options.declaration import Declared
 
 FORMAT_VERSION = 3
 
+_PULL_HEAD = 2  # columns at the start of a pull's row: its steps, and the number of values that it reached
+
 
 @dataclass
 class Manifest:
-    steps: int
+    """What a run was asked to do, and what it has decided so far. The names of the fields are the keys of run.json."""
+
+    steps: int  # of production in a window, on average, or of one pull
     settings: ChainSettings
     options: Options
-    labels: list[Label]
-    coordinates: list[dict[str, Any]]
-    start_values: list[float]
-    atoms: int
-    box: list[list[float]]  # zeros without periodicity
-    notes: list[str]
-    versions: dict[str, str]
-    windows: list[Window]
-    extras: dict[str, Any] = field(default_factory=dict)  # the definitions of further coordinates, and of the starts
-    conditions: list[str] = field(default_factory=list)
-    watched: list[Watched] = field(default_factory=list)
-    path: list[float] = field(default_factory=list)  # of slow growth
-    bound: list[float] | None = None
+    labels: list[Label]  # of the profile's coordinates
+    coordinates: list[Json]  # their definitions
+    start_values: list[float]  # their values in the starting structure
+    atoms: int  # the number of particles
+    box: list[list[float]]  # nm; zeros without periodicity
+    notes: list[str]  # warnings from setting up the run, which every profile of it repeats
+    versions: dict[str, str]  # by package
+    windows: list[Window]  # in slow growth, the chains of pulls; the even ones pull upwards
+    extras: Json = field(default_factory=dict)  # the definitions of further coordinates, and of the starts
+    conditions: list[str] = field(default_factory=list)  # what the profile is conditional on
+    watched: list[Watched] = field(default_factory=list)  # for hidden barriers
+    path: list[float] = field(default_factory=list)  # the values that slow growth passes; otherwise empty
+    bound: list[float] | None = None  # the range in which a ligand counts as bound
     first_spacing: float = 0.0  # of the windows, before rounds added any
     verdict: str | None = None  # why a run with a target error stopped: "target", "budget" or "grid"
 
     @classmethod
     def from_json(cls, text: str, path: Path) -> Self:
+        """Read a manifest of this format or an older one. `path` is for the error about a newer one."""
         fields = json.loads(text)
         check_version(fields.pop("format_version", None), FORMAT_VERSION, path)
-        fields["settings"], fields["options"] = (
-            ChainSettings.restored(fields["settings"]),
-            Options.restored(fields["options"]),
-        )
+        fields["settings"] = ChainSettings.restored(fields["settings"])
+        fields["options"] = Options.restored(fields["options"])
         fields["labels"] = [Label(**label) for label in fields["labels"]]
         fields["windows"] = [Window(**window) for window in fields["windows"]]
         fields["watched"] = [Watched(**item) for item in fields.get("watched", ())]
         return cls(**fields)
 
     def to_json(self) -> str:
+        """Return the text of run.json."""
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1, default=Declared.by_name)
 
     @property
     def first_watched(self) -> int:
-        """The column of the samples. The restraints' coordinates follow the watched ones."""
-        return OBSERVATION + FORCES + len(self.labels) + len(self.extras.get("constraints", ()))
+        """The column of a window's samples at which the watched coordinates start. The restrained ones follow them."""
+        held = len(self.labels) + len(self.extras.get("constraints", ()))
+        return OBSERVATION + FORCES + held
 
     @property
     def sample_width(self) -> int:
+        """The number of columns of the samples, which have a row for each proposal or for each pull."""
         traced = len(self.watched) + len(self.extras.get("restraints", ()))
         if not self.path:
             return self.first_watched + traced
-        per_value = 3 + traced if self.options.traces_pulls else 2
-        return 2 + per_value * len(self.path)
+        per_value = 2  # the work and the weight
+        if self.options.traces_pulls:
+            per_value += 1 + traced  # the weight u alone, and the traced coordinates
+        return _PULL_HEAD + per_value * len(self.path)
 
     @property
     def path_axis(self) -> Axis:
-        """The values of slow growth. Round a circle, `path` repeats the first."""
+        """The values of slow growth as an Axis. Round a circle, `path` repeats the first value and this does not."""
         closed = self.windows[0].sides[0] is None
-        return Axis(self.labels[0], np.array(self.path[:-1] if closed else self.path), closed)
+        values = self.path[:-1] if closed else self.path
+        return Axis(self.labels[0], np.array(values), closed)
 
     def goal(self, window: Window) -> int:
-        """The production steps of each of a window's walkers."""
+        """Return the production steps that each of a window's walkers is to make."""
         if self.path:
-            return self.steps * len(range(window.number // 2, self.options.pulls, len(self.windows) // 2))
-        return round((window.allotted or self.steps * (window.share or 1)) / self.options.walkers)
+            # The pulls of each direction are dealt out among its chains in turn.
+            chain = window.number // 2
+            chains_each_way = len(self.windows) // 2
+            own_pulls = range(chain, self.options.pulls, chains_each_way)
+            return self.steps * len(own_pulls)
+        steps = window.allotted or self.steps * (window.share or 1)
+        return round(steps / self.options.walkers)
 
     def show(self, window: Window) -> str:
+        """Return a window's targets as messages give them."""
         return ", ".join(label.show(target) for label, target in zip(self.labels, window.targets, strict=True))

@@ -1,18 +1,23 @@
 """One window's mean force and Fixman term, with their covariance and the signs that they cannot be trusted."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from omm_ghmc.sampling.observer import FORCES, MASS_WEIGHT, OBSERVATION, OUTCOME, STEPS, WEIGHT
 from omm_ghmc.sampling.state import Outcome
 from omm_ghmc.sampling.statistics import Statistics
+from omm_ghmc.support.files.storage import Json
 from omm_ghmc.support.units import Array
 
 from .correlation import BLOCKS, block_means, variance_of_mean
 
-FEWEST_SAMPLES = 2
+FEWEST_SAMPLES = 2  # of a walker that is used
+
+_DISAGREEMENT = 3  # standard errors between two walkers, beyond which their gap sets the error bar
+_LONG_BLOCKS = BLOCKS // 8  # of each walker, for the correlations between the means
+_TINY = 1e-300  # keeps a constant series from giving 0 / 0
 
 
 @dataclass(frozen=True)
@@ -24,14 +29,14 @@ class Series:
     statistics: Statistics
 
     @classmethod
-    def from_samples(cls, samples: Array, forces: int | None = None, moves: Any = None) -> Self:
-        """Of the first `forces` held coordinates, by default all. `moves` is what the walker's Schedule saved."""
+    def from_samples(cls, samples: Array, forces: int | None = None, moves: Json | None = None) -> Self:
+        """Read a walker's rows of samples, with the forces on the first `forces` held coordinates, by default all.
+
+        `moves` is what the walker's Schedule saved.
+        """
+        end = None if forces is None else OBSERVATION + FORCES + forces
         counts = np.bincount(samples[:, OUTCOME].astype(int), minlength=len(Outcome))
-        return cls(
-            samples[:, STEPS],
-            samples[:, OBSERVATION : forces and OBSERVATION + FORCES + forces],
-            Statistics._from_outcomes(counts, moves),
-        )
+        return cls(samples[:, STEPS], samples[:, OBSERVATION:end], Statistics._from_outcomes(counts, moves))
 
 
 @dataclass(frozen=True)
@@ -44,74 +49,111 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Estimate:
+    """The result of one window, with the measures that the diagnostics judge it by."""
+
     means: Array  # the mean force along each coordinate, then the Fixman term
-    covariance: Array
+    covariance: Array  # of `means`
     samples: int
-    independent_blocks: float
-    effective_share: float  # of the samples, that their weights leave
+    independent_blocks: float  # their effective number, for the force that decorrelates most slowly
+    effective_share: float  # the effective sample size that the weights leave, over `samples`
     walker_gap: Contrast  # between the two walkers that differ most
     drift: Contrast  # between the second half and the first
     statistics: Statistics
 
 
 def estimate(walkers: list[Series], kt: float) -> Estimate | None:
-    """Pool the walkers of a window. None if they hold too little for an error bar."""
+    """Pool the walkers of a window. Return None if they hold too little for an error bar.
+
+    With u the weight that undoes sampling masses and the bias, the mean force is ⟨uλ⟩ / ⟨u⟩, and the Fixman term is
+    -kT ln(⟨u Z^(-1/2)⟩ / ⟨u⟩).
+    """
     walkers = [walker for walker in walkers if len(walker.steps) >= FEWEST_SAMPLES]
     if not walkers:
         return None
     steps = np.array([walker.steps.sum() for walker in walkers])
     mean = sum(walker.steps @ walker.observations for walker in walkers) / steps.sum()
-    forces = mean[FORCES:] / mean[MASS_WEIGHT]
+    mean_forces = mean[FORCES:] / mean[MASS_WEIGHT]
+    fixman_term = -kt * np.log(mean[WEIGHT] / mean[MASS_WEIGHT])
 
-    def deviations(rows: Array) -> Array:
-        """To first order, how each row moves the two ratios ⟨uλ⟩ / ⟨u⟩ and -kT ln(⟨u Z^(-1/2)⟩ / ⟨u⟩)."""
-        weights = rows[:, [MASS_WEIGHT]] / mean[MASS_WEIGHT]
-        fixman = -kt * (rows[:, [WEIGHT]] / mean[WEIGHT] - weights)
-        return np.hstack([rows[:, FORCES:] / mean[MASS_WEIGHT] - weights * forces, fixman])
+    # Each walker's deviations, in blocks of about the same length. The last column is the Fixman term's.
+    blocks = []
+    for walker, own_steps in zip(walkers, steps, strict=True):
+        count = max(2, round(BLOCKS * own_steps / steps.max()))
+        blocks.append(block_means(_deviations(walker.observations, mean, kt), walker.steps, count))
 
-    blocks = [
-        block_means(deviations(walker.observations), walker.steps, max(2, round(BLOCKS * count / steps.max())))
-        for walker, count in zip(walkers, steps, strict=True)
-    ]
-    variances, gap = variance_of_mean(blocks), _walker_gap(blocks)
-    disagree = np.abs(gap.difference) > 3 * gap.error
-    variances[:-1] = np.maximum(variances[:-1], disagree * (gap.difference / 2) ** 2)
-    spread = np.mean(np.vstack(blocks)[:, :-1] ** 2, axis=0)
+    variances = variance_of_mean(blocks)
+    gap = _walker_gap(blocks)
+    disagree = np.abs(gap.difference) > _DISAGREEMENT * gap.error
+    least_variances = np.where(disagree, (gap.difference / 2) ** 2, 0)
+    variances[:-1] = np.maximum(variances[:-1], least_variances)
+
     weights = np.concatenate([walker.observations[:, MASS_WEIGHT] for walker in walkers]) / mean[MASS_WEIGHT]
     return Estimate(
-        means=np.append(forces, -kt * np.log(mean[WEIGHT] / mean[MASS_WEIGHT])),
+        means=np.append(mean_forces, fixman_term),
         covariance=_correlations(blocks) * np.sqrt(np.outer(variances, variances)),
         samples=sum(len(walker.steps) for walker in walkers),
-        independent_blocks=float(np.min((spread + 1e-300) / (variances[:-1] + 1e-302))),
-        effective_share=float(weights.mean() ** 2 / (weights**2).mean()),
+        independent_blocks=_independent_blocks(blocks, variances),
+        effective_share=effective_share(weights),
         walker_gap=gap,
         drift=_drift(blocks),
         statistics=sum((walker.statistics for walker in walkers), Statistics()),
     )
 
 
+def effective_share(weights: Array) -> float:
+    """Return Kish's effective sample size as a share of the samples: ⟨w⟩² / ⟨w²⟩."""
+    return float(weights.mean() ** 2 / (weights**2).mean())
+
+
+def _deviations(observations: Array, mean: Array, kt: float) -> Array:
+    """Return how each observation moves the mean forces and the Fixman term, to first order about the `mean` one."""
+    weights = observations[:, [MASS_WEIGHT]] / mean[MASS_WEIGHT]
+    mean_forces = mean[FORCES:] / mean[MASS_WEIGHT]
+    of_forces = observations[:, FORCES:] / mean[MASS_WEIGHT] - weights * mean_forces
+    of_fixman_term = -kt * (observations[:, [WEIGHT]] / mean[WEIGHT] - weights)
+    return np.hstack([of_forces, of_fixman_term])
+
+
+def _independent_blocks(blocks: list[Array], variances: Array) -> float:
+    """Return the variance of one block over that of the mean, for the force where this is least.
+
+    A force that never varies counts as well sampled, with 100.
+    """
+    of_one_block = np.mean(np.vstack(blocks)[:, :-1] ** 2, axis=0)
+    return float(np.min((of_one_block + _TINY) / (variances[:-1] + 1e-302)))
+
+
 def _correlations(blocks: list[Array]) -> Array:
-    """Between the columns, from blocks long enough to hold the slow motions that dominate the errors."""
-    coarse = np.vstack([block_means(series, np.ones(len(series)), BLOCKS // 8) for series in blocks])
-    scaled = coarse / np.maximum(np.linalg.norm(coarse, axis=0), 1e-300)
-    result = scaled.T @ scaled
-    np.fill_diagonal(result, 1)
-    return result
+    """Return the columns' correlations, from blocks long enough to hold the slow motions that dominate the errors."""
+    long_blocks = np.vstack([block_means(series, np.ones(len(series)), _LONG_BLOCKS) for series in blocks])
+    normalised = long_blocks / np.maximum(np.linalg.norm(long_blocks, axis=0), _TINY)
+    correlations = normalised.T @ normalised
+    np.fill_diagonal(correlations, 1)
+    return correlations
 
 
 def _variance_per_block(parts: list[Array]) -> Array:
-    """Of the mean forces, with each part measured from its own mean."""
-    return variance_of_mean([part - part.mean(axis=0) for part in parts])[:-1] * sum(map(len, parts))
+    """Return the variance of the mean forces times the number of blocks, with each part measured from its own mean."""
+    centred = [part - part.mean(axis=0) for part in parts]
+    return variance_of_mean(centred)[:-1] * sum(len(part) for part in parts)
 
 
 def _walker_gap(blocks: list[Array]) -> Contrast:
-    means, sizes = np.array([series.mean(axis=0)[:-1] for series in blocks]), np.array(list(map(len, blocks)))
-    shares = 1 / sizes[means.argmax(axis=0)] + 1 / sizes[means.argmin(axis=0)]
-    return Contrast(np.ptp(means, axis=0), np.sqrt(_variance_per_block(blocks) * shares))
+    """Return the highest walker's mean force minus the lowest's."""
+    means = np.array([series.mean(axis=0)[:-1] for series in blocks])
+    sizes = np.array([len(series) for series in blocks])
+    highest = means.argmax(axis=0)
+    lowest = means.argmin(axis=0)
+    variance = _variance_per_block(blocks) * (1 / sizes[highest] + 1 / sizes[lowest])
+    return Contrast(np.ptp(means, axis=0), np.sqrt(variance))
 
 
 def _drift(blocks: list[Array]) -> Contrast:
-    early, late = [series[: len(series) // 2] for series in blocks], [series[len(series) // 2 :] for series in blocks]
-    first, second = np.vstack(early), np.vstack(late)
-    error = np.sqrt(_variance_per_block(early + late) * (1 / len(first) + 1 / len(second)))
-    return Contrast((second.mean(axis=0) - first.mean(axis=0))[:-1], error)
+    """Return the mean force over the second halves of the walkers minus that over their first halves."""
+    first_halves = [series[: len(series) // 2] for series in blocks]
+    second_halves = [series[len(series) // 2 :] for series in blocks]
+    early = np.vstack(first_halves)
+    late = np.vstack(second_halves)
+    difference = late.mean(axis=0) - early.mean(axis=0)
+    variance = _variance_per_block(first_halves + second_halves) * (1 / len(early) + 1 / len(late))
+    return Contrast(difference[:-1], np.sqrt(variance))

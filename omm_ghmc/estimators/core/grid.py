@@ -1,63 +1,78 @@
 """The values of a coordinate at which windows lie."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array, wrap
 
-from .showing import USUAL, Shown
+from .display_units import DEFAULT_UNITS, DisplayUnits
 
 MAX_WINDOWS = 10_000
 SAME = 1e-9  # targets closer than this are one window
 
+_OPENING = 1.5  # a gap this many times as wide as any other is where a periodic axis ends
+
 
 @dataclass(frozen=True)
 class Axis:
-    """Ascending values. A closed axis goes all the way round its period."""
+    """The ascending values of one coordinate. A closed axis goes all the way round its period."""
 
     label: Label
     values: Array
     closed: bool
 
     @classmethod
-    def through(cls, label: Label, values: Any, closed: bool = False) -> Self:
-        """Sort the values, and count those that are a whole period apart once. Even gaps make it `closed` too."""
-        points, period = np.sort(np.ravel(values)), label.period
-        if period:
-            points = np.sort(points - period * np.floor((points - points[0] + SAME) / period))
-        points = points[np.diff(points, prepend=-np.inf) > SAME]
+    def through(cls, label: Label, values: ArrayLike, closed: bool = False) -> Self:
+        """Return the axis through values in any order. Those that are a whole period apart count once.
+
+        Three or more periodic values make a closed axis if `closed` says so, or if their gaps are about even.
+        Otherwise the axis starts after the widest gap.
+        """
+        period = label.period
+        points = _distinct(values, period)
         if not period or len(points) < 2:
-            return cls(label, points, False)
+            return cls(label, points, closed=False)
+
         gaps = np.diff(points, append=points[0] + period)
-        second, widest = np.sort(gaps)[-2:]
-        if len(points) > 2 and (closed or widest < 1.5 * second):
-            return cls(label, points, True)
-        cut = len(points) if gaps[-1] > widest - SAME else int(gaps.argmax()) + 1
-        return cls(label, np.concatenate([points[cut:], points[:cut] + period]) if cut < len(points) else points, False)
+        second_widest, widest = np.sort(gaps)[-2:]
+        if len(points) > 2 and (closed or widest < _OPENING * second_widest):
+            return cls(label, points, closed=True)
+        ends_at_widest_gap = gaps[-1] > widest - SAME
+        if not ends_at_widest_gap:
+            start = int(gaps.argmax()) + 1
+            points = np.concatenate([points[start:], points[:start] + period])
+        return cls(label, points, closed=False)
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def part(self, indices: Any) -> Self:
-        """An open stretch of this axis, which may pass the end of a closed one."""
+    def part(self, indices: NDArray[np.intp]) -> Self:
+        """Return an open stretch of this axis, which may pass the end of a closed one."""
         values = self.values[indices]
-        values = values + (self.label.period or 0) * (values < values[0])
-        return replace(self, values=values, closed=False)
+        shifts = np.where(values < values[0], self.label.period or 0, 0)
+        return replace(self, values=values + shifts, closed=False)
 
     def index(self, value: float) -> int:
+        """Return the index of the window that is nearest to a value."""
         return int(np.abs(wrap(self.values - value, self.label.period)).argmin())
 
     def has(self, value: float) -> bool:
-        return abs(wrap(self.values[self.index(value)] - value, self.label.period)) <= 2 * SAME
+        """Return whether a window lies at a value."""
+        nearest = self.values[self.index(value)]
+        return abs(wrap(nearest - value, self.label.period)) <= 2 * SAME
 
     @property
     def knots(self) -> Array:
         """The values, with the first repeated a period later on a closed axis."""
-        return np.append(self.values, self.values[0] + (self.label.period or 0)) if self.closed else self.values
+        if not self.closed:
+            return self.values
+        return np.append(self.values, self.values[0] + (self.label.period or 0))
 
     @property
     def widths(self) -> Array:
@@ -65,15 +80,42 @@ class Axis:
         halves = np.diff(self.knots) / 2
         if self.closed:
             return halves + np.roll(halves, 1)
-        return np.append(halves, 0) + np.append(0, halves) if len(halves) else np.ones(1)
+        if not len(halves):  # a single window
+            return np.ones(1)
+        return np.append(halves, 0) + np.append(0, halves)
+
+
+def _distinct(values: ArrayLike, period: float | None) -> Array:
+    """Return the values ascending and without repeats, and periodic ones within a period of the lowest."""
+    points = np.sort(np.ravel(values))
+    if period:
+        turns = np.floor((points - points[0] + SAME) / period)
+        points = np.sort(points - period * turns)
+    return points[np.diff(points, prepend=-np.inf) > SAME]
+
+
+def grid_index(axes: Sequence[Axis], targets: Sequence[float]) -> tuple[int, ...]:
+    """Return the index along each axis of the window that is nearest to the targets."""
+    return tuple(axis.index(target) for axis, target in zip(axes, targets, strict=True))
+
+
+def flat_index(axes: Sequence[Axis], targets: Sequence[float]) -> int:
+    """Return the place in the flattened grid of the window that is nearest to the targets."""
+    return int(np.ravel_multi_index(grid_index(axes, targets), [len(axis) for axis in axes]))
+
+
+def is_on_grid(axes: Sequence[Axis], targets: Sequence[float]) -> bool:
+    """Return whether a window lies at the targets."""
+    return all(axis.has(target) for axis, target in zip(axes, targets, strict=True))
 
 
 def check_window_count(count: int) -> None:
+    """Refuse a grid with more windows than a run may have."""
     if count > MAX_WINDOWS:
         raise GHMCError(f"That makes {count:,} windows, and the limit is {MAX_WINDOWS:,}. Use a coarser grid.")
 
 
-def show_window(axes: list[Axis], index: tuple[int, ...], shown: Shown = USUAL) -> str:
-    return ", ".join(
-        axis.label.show(axis.values[i], shown.values(axis.label)) for axis, i in zip(axes, index, strict=True)
-    )
+def show_window(axes: list[Axis], index: tuple[int, ...], shown: DisplayUnits = DEFAULT_UNITS) -> str:
+    """Return the values of a window as messages give them."""
+    parts = [axis.label.show(axis.values[i], shown.values(axis.label)) for axis, i in zip(axes, index, strict=True)]
+    return ", ".join(parts)

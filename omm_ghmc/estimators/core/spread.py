@@ -1,49 +1,55 @@
-"""The covariance of a profile's heights, kept as the linear map that gives it. As a matrix it would grow with the
-square of the windows."""
+"""The covariance of a profile's heights, kept as the linear map that gives it.
+
+As a matrix it would grow with the square of the number of windows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from omm_ghmc.support.units import Array
 
-_BLOCK = 256  # heights at a time
+_HEIGHTS_AT_A_TIME = 256  # bounds the memory that `errors` needs
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Heights depend linearly on inputs whose covariance is `inputs`.
+    """The covariance of `size` heights that depend linearly on inputs whose own covariance is `inputs`.
 
-    `pull_back` takes combinations of the heights, as columns, to the same combinations of the inputs.
+    A combination is a column of weights. `pull_back` takes combinations of the heights to the combinations of the
+    inputs that equal them.
     """
 
     size: int
-    inputs: Any
+    inputs: Array | sparse.csr_array
     pull_back: Callable[[Array], Array] = np.asarray
 
     @classmethod
-    def of_matrix(cls, covariance: Array) -> "Spread":
+    def of_matrix(cls, covariance: Array) -> Self:
+        """Wrap a covariance that is known as a matrix, so that the heights are their own inputs."""
         return cls(len(covariance), covariance)
 
     def covariance(self, combinations: Array) -> Array:
+        """Return the covariance matrix of combinations of the heights."""
         weights = self.pull_back(combinations)
         return weights.T @ (self.inputs @ weights)
 
-    def differences(self, reference: int, heights: Any = slice(None)) -> Array:
-        """The combinations that measure `heights` from another."""
+    def differences(self, reference: int, heights: slice | NDArray[np.intp] = slice(None)) -> Array:
+        """Return the combinations that measure some of the heights, by default all, from the one at `reference`."""
         chosen = np.arange(self.size)[heights]
-        columns = sparse.csr_array((np.ones(len(chosen)), (chosen, np.arange(len(chosen)))), (self.size, len(chosen)))
-        combinations = columns.toarray()
+        combinations = np.zeros((self.size, len(chosen)))
+        combinations[chosen, np.arange(len(chosen))] = 1
         combinations[reference] -= 1
         return combinations
 
     def errors(self, reference: int) -> Array:
-        """Of each height, measured from that one."""
-        parts = []
-        for first in range(0, self.size, _BLOCK):
-            weights = self.pull_back(self.differences(reference, slice(first, first + _BLOCK)))
-            parts.append(np.einsum("ij,ij->j", weights, self.inputs @ weights))
-        return np.sqrt(np.maximum(np.concatenate(parts), 0))
+        """Return the standard error of each height, measured from the one at `reference`."""
+        variances = []
+        for first in range(0, self.size, _HEIGHTS_AT_A_TIME):
+            weights = self.pull_back(self.differences(reference, slice(first, first + _HEIGHTS_AT_A_TIME)))
+            variances.append(np.einsum("ij,ij->j", weights, self.inputs @ weights))
+        return np.sqrt(np.maximum(np.concatenate(variances), 0))

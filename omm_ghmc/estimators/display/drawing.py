@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.core.quadrature import spline
 from omm_ghmc.estimators.core.record import ProfileRecord
-from omm_ghmc.estimators.core.showing import Shown
 from omm_ghmc.support.units import Array
 
 from . import tables, wording
@@ -36,19 +36,19 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def axis_title(axis: Axis, shown: Shown) -> str:
+def axis_title(axis: Axis, shown: DisplayUnits) -> str:
     """Return a coordinate's name and unit."""
     _, symbol = shown.values(axis.label)
     return f"{axis.label.name} ({symbol})" if symbol else axis.label.name
 
 
-def places(axis: Axis, shown: Shown) -> Array:
+def places(axis: Axis, shown: DisplayUnits) -> Array:
     """Return the windows' values in the unit shown."""
     factor, _ = shown.values(axis.label)
     return axis.values * factor
 
 
-def label_side(side: Side, axis: Axis, shown: Shown, degrees: int = 60) -> None:
+def label_side(side: Side, axis: Axis, shown: DisplayUnits, degrees: int = 60) -> None:
     """Name one side of a panel after a coordinate. A wide range of angles gets a tick every so many `degrees`."""
     from matplotlib.ticker import MultipleLocator
 
@@ -85,7 +85,7 @@ def legend_on_top(panel: Axes, columns: int, title: str | None = None) -> None:
     )
 
 
-def draw_band(panel: Axes, axis: Axis, shown: Shown, column: tables.Column, label: str = "") -> None:
+def draw_band(panel: Axes, axis: Axis, shown: DisplayUnits, column: tables.Column, label: str = "") -> None:
     """Draw a dot for each window, and a spline through them inside its band of errors."""
     (dots,) = panel.plot(places(axis, shown), column.values, "o", markersize=3.5, label=label)
     colour = dots.get_color()
@@ -100,7 +100,9 @@ def draw_band(panel: Axes, axis: Axis, shown: Shown, column: tables.Column, labe
     label_side(panel.xaxis, axis, shown)
 
 
-def draw_cells(panel: Axes, axes: list[Axis], shown: Shown, values: Array, label: str, signed: bool = False) -> None:
+def draw_cells(
+    panel: Axes, axes: list[Axis], shown: DisplayUnits, values: Array, label: str, signed: bool = False
+) -> None:
     """Colour a cell for each window of a surface. The scale starts at zero, or is centred there if `signed`."""
     largest = max(float(np.nanmax(np.abs(values))), 1e-3)
     image = panel.pcolormesh(
@@ -116,7 +118,9 @@ def draw_cells(panel: Axes, axes: list[Axis], shown: Shown, values: Array, label
     _label_surface(panel, axes, shown, image, label)
 
 
-def draw_free_energy(panel: Axes, record: ProfileRecord, shown: Shown, bound: Sequence[float] | None = None) -> None:
+def draw_free_energy(
+    panel: Axes, record: ProfileRecord, shown: DisplayUnits, bound: Sequence[float] | None = None
+) -> None:
     """Draw a profile or a surface, under a title with its conditions and warnings. `bound` is a range to shade."""
     label = f"free energy ({shown.energy_unit})"
     if not record.is_surface:
@@ -129,7 +133,7 @@ def draw_free_energy(panel: Axes, record: ProfileRecord, shown: Shown, bound: Se
     _add_caveats(panel, record, shown)
 
 
-def _draw_profile(panel: Axes, record: ProfileRecord, shown: Shown, bound: Sequence[float] | None) -> None:
+def _draw_profile(panel: Axes, record: ProfileRecord, shown: DisplayUnits, bound: Sequence[float] | None) -> None:
     axis = record.axes[0]
     draw_band(panel, axis, shown, tables.free_energy_column(record, shown), "F = -kT ln(density)")
     if record.has_shell_term:
@@ -145,7 +149,7 @@ def _draw_profile(panel: Axes, record: ProfileRecord, shown: Shown, bound: Seque
     legend_on_top(panel, columns=3, title=f"band: ± {BAND_WIDTH} standard errors")
 
 
-def _draw_contours(panel: Axes, record: ProfileRecord, shown: Shown, label: str) -> None:
+def _draw_contours(panel: Axes, record: ProfileRecord, shown: DisplayUnits, label: str) -> None:
     """Draw a complete surface as smooth contours, with a cross at its lowest window."""
     from matplotlib.ticker import MaxNLocator
 
@@ -163,14 +167,14 @@ def _draw_contours(panel: Axes, record: ProfileRecord, shown: Shown, label: str)
     _label_surface(panel, record.axes, shown, image, label)
 
 
-def _label_surface(panel: Axes, axes: list[Axis], shown: Shown, image: ScalarMappable, label: str) -> None:
+def _label_surface(panel: Axes, axes: list[Axis], shown: DisplayUnits, image: ScalarMappable, label: str) -> None:
     panel.figure.colorbar(image, ax=panel, label=plain(label), shrink=0.85)
     panel.set_box_aspect(1)
     label_side(panel.xaxis, axes[0], shown)
     label_side(panel.yaxis, axes[1], shown)
 
 
-def _add_caveats(panel: Axes, record: ProfileRecord, shown: Shown) -> None:
+def _add_caveats(panel: Axes, record: ProfileRecord, shown: DisplayUnits) -> None:
     """Put the conditions and the number of warnings in the title, since a plot travels without its report."""
     lines = []
     if record.conditions:
@@ -181,7 +185,7 @@ def _add_caveats(panel: Axes, record: ProfileRecord, shown: Shown) -> None:
     panel.set_title("\n".join(lines), fontsize="small", color="firebrick" if record.warnings else "black")
 
 
-def _curve_points(axis: Axis, shown: Shown) -> tuple[Array, Array]:
+def _curve_points(axis: Axis, shown: DisplayUnits) -> tuple[Array, Array]:
     """Return closely spaced points in the unit shown, and the matrix that interpolates from the windows to them."""
     points = np.linspace(axis.knots[0], axis.knots[-1], _CURVE_POINTS)
     factor, _ = shown.values(axis.label)

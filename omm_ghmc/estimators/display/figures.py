@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.estimators.core.record import ProfileRecord, error_of
-from omm_ghmc.estimators.core.showing import Shown
 from omm_ghmc.sampling.statistics import OF_PROPOSALS
 from omm_ghmc.support.units import Array
 
@@ -44,7 +44,7 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def free_energy_figure(record: ProfileRecord, shown: Shown, bound: Sequence[float] | None = None) -> Figure:
+def free_energy_figure(record: ProfileRecord, shown: DisplayUnits, bound: Sequence[float] | None = None) -> Figure:
     """Draw a profile with its bound range, or a surface beside its errors."""
     figure, panels = _new_figure(len(record.axes), titled=bool(record.conditions or record.warnings))
     drawing.draw_free_energy(panels[0], record, shown, bound)
@@ -54,7 +54,7 @@ def free_energy_figure(record: ProfileRecord, shown: Shown, bound: Sequence[floa
     return figure
 
 
-def mean_force_figure(record: ProfileRecord, shown: Shown) -> Figure:
+def mean_force_figure(record: ProfileRecord, shown: DisplayUnits) -> Figure:
     """Draw a profile's mean force beside its Fixman term, or the two mean forces of a surface."""
     figure, panels = _new_figure(2)
     if record.is_surface:
@@ -78,7 +78,7 @@ def mean_force_figure(record: ProfileRecord, shown: Shown) -> Figure:
 
 
 def convergence_figure(
-    history: Mapping[float, ProfileRecord], shown: Shown, bindings: Mapping[float, tuple[float, float]]
+    history: Mapping[float, ProfileRecord], shown: DisplayUnits, bindings: Mapping[float, tuple[float, float]]
 ) -> Figure:
     """Draw how the profile, its error and one number from it changed as the samples grew.
 
@@ -131,7 +131,7 @@ def _range_of(early: ProfileRecord, final: ProfileRecord) -> tuple[float, float]
     return float(np.nansum(weights * early.free_energy.ravel())), error_of(early.spread, weights)
 
 
-def watched_figure(record: ProfileRecord, shown: Shown, watched: WatchedCoordinate) -> Figure:
+def watched_figure(record: ProfileRecord, shown: DisplayUnits, watched: WatchedCoordinate) -> Figure:
     """Draw where a watched coordinate lay in each window, beside how often it changed basin."""
     from matplotlib.ticker import MultipleLocator, ScalarFormatter
 
@@ -158,7 +158,7 @@ def watched_figure(record: ProfileRecord, shown: Shown, watched: WatchedCoordina
     return figure
 
 
-def work_figure(work: Array, shown: Shown) -> Figure:
+def work_figure(work: Array, shown: DisplayUnits) -> Figure:
     """Draw the distributions of the work in the two directions. Failed pulls are left out."""
     from matplotlib.ticker import MaxNLocator
 
@@ -171,7 +171,7 @@ def work_figure(work: Array, shown: Shown) -> Figure:
     return figure
 
 
-def acceptance_figure(record: ProfileRecord, shown: Shown) -> Figure:
+def acceptance_figure(record: ProfileRecord, shown: DisplayUnits) -> Figure:
     """Draw the share of each outcome of the proposals, stacked in each window."""
     from matplotlib.ticker import PercentFormatter
 
@@ -211,7 +211,7 @@ def _new_figure(panels: int, titled: bool = False) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(1, panels, squeeze=False, gridspec_kw=margins)[0])
 
 
-def _place_windows(panel: Axes, record: ProfileRecord, shown: Shown, degrees: int = 60) -> Array:
+def _place_windows(panel: Axes, record: ProfileRecord, shown: DisplayUnits, degrees: int = 60) -> Array:
     """Label the horizontal side of a panel, and return where each window lies along it. A surface's are numbered."""
     if record.is_surface:
         panel.set_xlabel("row of the table of values")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS, DisplayUnits
 from omm_ghmc.estimators.core.record import ProfileRecord
-from omm_ghmc.estimators.core.showing import USUAL, Shown
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.support.units import Array
 
@@ -35,23 +35,23 @@ def acceptances(record: ProfileRecord) -> Array:
     return np.array([statistics.acceptance for statistics in record.window_statistics])
 
 
-def free_energy_column(record: ProfileRecord, shown: Shown) -> Column:
+def free_energy_column(record: ProfileRecord, shown: DisplayUnits) -> Column:
     """Return F."""
     return _energy_column("F", record.free_energy, record.error, shown)
 
 
-def fixman_column(record: ProfileRecord, shown: Shown) -> Column:
+def fixman_column(record: ProfileRecord, shown: DisplayUnits) -> Column:
     """Return the Fixman term."""
     return _energy_column("Fixman term", record.fixman_term, record.fixman_term_error, shown)
 
 
-def corrected_column(record: ProfileRecord, shown: Shown) -> Column:
+def corrected_column(record: ProfileRecord, shown: DisplayUnits) -> Column:
     """Return F + 2kT ln r, of a profile that has that term."""
     heights, errors = record.jacobian_corrected()
     return _energy_column(f"F + {record.axes[0].label.shell_term}", heights, errors, shown)
 
 
-def mean_force_column(record: ProfileRecord, coordinate: int, shown: Shown) -> Column:
+def mean_force_column(record: ProfileRecord, coordinate: int, shown: DisplayUnits) -> Column:
     """Return the mean force along one coordinate."""
     label = record.axes[coordinate].label
     factor, symbol = shown.forces(label)
@@ -60,7 +60,7 @@ def mean_force_column(record: ProfileRecord, coordinate: int, shown: Shown) -> C
     return Column(name, f"{shown.energy_unit} per {symbol}", factor * values, factor * errors)
 
 
-def _energy_column(name: str, values: Array, errors: Array, shown: Shown) -> Column:
+def _energy_column(name: str, values: Array, errors: Array, shown: DisplayUnits) -> Column:
     return Column(name, shown.energy_unit, shown.energy * values.ravel(), shown.energy * errors.ravel())
 
 
@@ -69,7 +69,7 @@ def _mean_force(record: ProfileRecord, coordinate: int) -> tuple[Array, Array]:
     return record.mean_force.reshape(shape)[:, coordinate], record.mean_force_error.reshape(shape)[:, coordinate]
 
 
-def text_table(record: ProfileRecord, shown: Shown = USUAL, most_rows: int = 60) -> list[str]:
+def text_table(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS, most_rows: int = 60) -> list[str]:
     """Return the lines of a table for a terminal. A surface, or a profile with more rows, gets none."""
     if record.is_surface or len(record.free_energy) > most_rows:
         return []
@@ -84,7 +84,7 @@ def text_table(record: ProfileRecord, shown: Shown = USUAL, most_rows: int = 60)
     return lines
 
 
-def csv_columns(record: ProfileRecord, shown: Shown = USUAL) -> dict[str, Array | NDArray[np.str_]]:
+def csv_columns(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS) -> dict[str, Array | NDArray[np.str_]]:
     """Return the columns of profile.csv. Users' programs read them by name, so the names never change.
 
     Each name gives the unit, the sign of the mean force, and whether 2kT ln r has been added.
@@ -125,7 +125,7 @@ def csv_columns(record: ProfileRecord, shown: Shown = USUAL) -> dict[str, Array 
     return table
 
 
-def profile_csv(record: ProfileRecord, shown: Shown = USUAL) -> str:
+def profile_csv(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS) -> str:
     """Return the text of profile.csv. No cell holds a comma, so that the simplest readers can split its lines."""
     table = csv_columns(record, shown)
     text = io.StringIO()
@@ -136,9 +136,9 @@ def profile_csv(record: ProfileRecord, shown: Shown = USUAL) -> str:
     return text.getvalue()
 
 
-def _csv_units(label: Label, shown: Shown) -> Shown:
+def _csv_units(label: Label, shown: DisplayUnits) -> DisplayUnits:
     """Return the units of a coordinate in profile.csv, where one in nm² or kJ/mol keeps that unit in its header."""
-    return shown if label.symbol == "nm" else USUAL
+    return shown if label.symbol == "nm" else DEFAULT_UNITS
 
 
 def _header(text: str) -> str:

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
+from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS, DisplayUnits
 from omm_ghmc.estimators.core.grid import show_window
 from omm_ghmc.estimators.core.record import ProfileRecord
-from omm_ghmc.estimators.core.showing import USUAL, Shown
 
 _OUTCOMES = {
     "newton_forward": "no convergence forwards",
@@ -38,7 +38,7 @@ def title(record: ProfileRecord) -> str:
     return f"Free energy along {' and '.join(record.names)}"
 
 
-def headline(record: ProfileRecord, shown: Shown = USUAL) -> str:
+def headline(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS) -> str:
     """Return one sentence with the minimum, the range, the largest error and the acceptance."""
     lowest = tuple(map(int, np.unravel_index(record.lowest, record.free_energy.shape)))
     parts = [
@@ -52,7 +52,7 @@ def headline(record: ProfileRecord, shown: Shown = USUAL) -> str:
     return "; ".join(parts) + "."
 
 
-def conventions(record: ProfileRecord, shown: Shown = USUAL) -> str:
+def conventions(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS) -> str:
     """Return a paragraph that gives the sign, the units and the terms that the numbers include."""
     force_units = dict.fromkeys(shown.forces(axis.label)[1] for axis in record.axes)
     text = (
@@ -65,12 +65,12 @@ def conventions(record: ProfileRecord, shown: Shown = USUAL) -> str:
     return text
 
 
-def conditions(record: ProfileRecord, shown: Shown = USUAL) -> str:
+def conditions(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS) -> str:
     """Return what the profile is conditional on, in words, or nothing."""
     return "; ".join(shown.text(in_words(condition), record.names) for condition in record.conditions)
 
 
-def remarks(record: ProfileRecord, shown: Shown = USUAL) -> list[str]:
+def remarks(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS) -> list[str]:
     """Return a sentence about the conditions, if there are any, and the run's notes."""
     notes = [shown.text(note, record.names) for note in record.notes]
     if record.conditions:
@@ -78,7 +78,7 @@ def remarks(record: ProfileRecord, shown: Shown = USUAL) -> list[str]:
     return notes
 
 
-def binding_sentence(value: float, error: float, shown: Shown) -> str:
+def binding_sentence(value: float, error: float, shown: DisplayUnits) -> str:
     """Return the line that gives a binding free energy, or nothing if it was refused and is NaN."""
     if not math.isfinite(value):
         return ""

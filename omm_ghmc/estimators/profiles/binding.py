@@ -62,12 +62,12 @@ class Binding(NamedTuple):
     warnings: list[str]
 
 
-def estimate_binding(record: ProfileRecord, setting: BindingGeometry, bound: Numbers) -> Binding:
+def estimate_binding(record: ProfileRecord, geometry: BindingGeometry, bound: Numbers) -> Binding:
     """Return the standard binding free energy, with the ligand bound in the range `bound` = (low, high)."""
     axis = record.axes[0]
     kt = record.kt
     radial = axis.label.shell_power == 2
-    _check_formula_applies(record, setting, radial)
+    _check_formula_applies(record, geometry, radial)
 
     nodes = nodes_along(axis, bound)
     bound_height, bound_weights = integrated_free_energy(record.free_energy, kt, [nodes])
@@ -83,22 +83,22 @@ def estimate_binding(record: ProfileRecord, setting: BindingGeometry, bound: Num
         room = 4 * math.pi
     else:
         heights = record.free_energy
-        room = _tube_area(axis.label, setting, kt)
+        room = _tube_area(axis.label, geometry, kt)
     value = bound_height - plateau_weights @ heights - kt * math.log(room / _STANDARD_VOLUME)
 
     warnings = _plateau_warnings(record, heights, plateau, radial)
     if not radial:
-        warnings += _wall_warnings(float(bound_weights @ setting.energies), kt)
+        warnings += _wall_warnings(float(bound_weights @ geometry.energies), kt)
     return Binding(float(value), error_of(record.spread, bound_weights - plateau_weights), warnings)
 
 
-def _check_formula_applies(record: ProfileRecord, setting: BindingGeometry, radial: bool) -> None:
+def _check_formula_applies(record: ProfileRecord, geometry: BindingGeometry, radial: bool) -> None:
     """Refuse all but a free distance, and a displacement with no condition other than restraints."""
     label = record.axes[0].label
     is_displacement = bool(label.axes) and not label.is_distance
     if record.is_surface or not (radial or is_displacement):
         raise GHMCError("A binding free energy needs a profile along one Distance, or along one Displacement.")
-    allowed_conditions = 0 if radial else len(setting.restraints)
+    allowed_conditions = 0 if radial else len(geometry.restraints)
     if len(record.conditions) > allowed_conditions:
         raise GHMCError(
             f"This profile is conditional on {'; '.join(record.conditions)}, and a binding free energy cannot be "
@@ -145,11 +145,12 @@ def _wall_warnings(wall_energy: float, kt: float) -> list[str]:
     return []
 
 
-def _tube_area(label: Label, setting: BindingGeometry, kt: float) -> float:
+def _tube_area(label: Label, geometry: BindingGeometry, kt: float) -> float:
     """Return ∫ exp(-U / kT) over the plane across the displacement, soft wall included."""
     lateral = "xyz".replace(label.axes, "")
-    restraints = setting.restraints
-    same_points = all(sorted(r["coordinate"].get("points", [])) == sorted(setting.points) for r in restraints)
+    restraints = geometry.restraints
+    points = [restraint["coordinate"].get("points", []) for restraint in restraints]
+    same_points = all(sorted(own) == sorted(geometry.points) for own in points)
     kinds = sorted((restraint["axes"], restraint["is_distance"]) for restraint in restraints)
     is_round = kinds == [(lateral, True)]
     is_rectangular = kinds == [(axis, False) for axis in lateral]
@@ -167,7 +168,7 @@ def _tube_area(label: Label, setting: BindingGeometry, kt: float) -> float:
         if low is None or high is None:
             raise GHMCError("The lateral restraint is open on one side, so the tube has no area. Give it both bounds.")
         sigma = math.sqrt(kt / restraint["stiffness"])
-        sides = setting.box.diagonal()[["xyz".index(axis) for axis in restraint["axes"]]]
+        sides = geometry.box.diagonal()[["xyz".index(axis) for axis in restraint["axes"]]]
         if sides.all() and max(high, -low) + 4 * sigma > sides.min() / 2:
             raise GHMCError("The tube reaches beyond half the box, so its area is not known. Use a narrower one.")
         if is_round:

@@ -3,10 +3,10 @@
 A sign is reported when it is both beyond chance and large enough to move the free energy.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from omm_ghmc.estimators.core.estimates import Contrast, Estimate
@@ -17,11 +17,16 @@ from omm_ghmc.support.units import Array
 
 _FALSE_ALARMS = 0.005  # for each kind of test, over all the windows of a sound run
 _ERROR_FREEDOM = 30  # about the degrees of freedom of an error bar
-_MATTERS = 0.1  # kT
-_COARSE = 0.25  # kT
-_LOW_ACCEPTANCE, _LOW_SHARE = 0.2, 0.05
-_FEW_SAMPLES, _FEW_BLOCKS = 50, 10
-_FEW_ROUND_A_CIRCLE = 8
+_MATTERS = 0.1  # kT; a smaller change of the free energy is not reported
+_NOISY = 2 * _MATTERS  # kT; the error from one window above which its error bar must be reliable
+_COARSE = 0.25  # kT; the gap between two quadrature rules over one interval
+_LARGE_CURL = 2 * _COARSE  # kT round one cell
+_LOW_ACCEPTANCE = 0.2
+_LOW_SHARE = 0.05  # of a window's samples, as its effective sample size
+_FEW_SAMPLES = 50  # in a window
+_FEW_BLOCKS = 10  # independent ones in a window
+_MOST_NAMED = 8  # windows in one message
+_FEW_ROUND_A_CIRCLE = 8  # windows
 FEWEST_ALONG_A_LINE = 4  # on two windows all rules agree, and on three they often do by chance
 BIASED = (
     "This run used scheme='unadjusted', which has no Metropolis test, so every window is biased by the time step. "
@@ -33,9 +38,14 @@ _HIDDEN = (
 )
 
 
-def beyond_chance(differences: Array, errors: Array, tests: int, freedom: int = _ERROR_FREEDOM) -> Any:
-    """Return which differences are significant. `freedom` is the degrees of freedom of their errors."""
-    return np.abs(differences) > -stdtrit(min(freedom, _ERROR_FREEDOM), _FALSE_ALARMS / (2 * max(tests, 1))) * errors
+def beyond_chance(differences: Array, errors: Array, tests: int, freedom: int = _ERROR_FREEDOM) -> NDArray[np.bool_]:
+    """Return which differences are significant, by a two-sided t-test with Bonferroni's correction for `tests`.
+
+    `freedom` is the degrees of freedom of their errors.
+    """
+    tail = _FALSE_ALARMS / (2 * max(tests, 1))
+    threshold = -stdtrit(min(freedom, _ERROR_FREEDOM), tail)
+    return np.abs(differences) > threshold * errors
 
 
 class Diagnostics:
@@ -55,67 +65,92 @@ class Diagnostics:
     )
     more_samples = "steps"  # the keyword that gives them
     points = "windows"  # of the grid
-    on_a_coarse_grid = ""
+    on_a_coarse_grid = ""  # a further sentence for the warnings about the grid
 
     def __init__(self, axes: list[Axis], estimates: dict[int, Estimate], kt: float) -> None:
-        self.axes, self.estimates, self.kt = axes, estimates, kt
+        self.axes = axes
+        self.estimates = estimates
+        self.kt = kt
         self.warnings: list[str] = []
 
     def _index(self, window: int) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(window, [len(axis) for axis in self.axes])))
+        """Return a window's index along each axis."""
+        shape = [len(axis) for axis in self.axes]
+        return tuple(int(i) for i in np.unravel_index(window, shape))
 
     def widths(self, window: int) -> Array:
+        """Return the stretch of each coordinate over which a window's mean force is integrated."""
         return np.array([axis.widths[i] for axis, i in zip(self.axes, self._index(window), strict=True)])
 
     def names(self, windows: Iterable[int]) -> str:
+        """Return the values of the first few windows, and how many more there are."""
         listed = list(windows)
-        more = f"; and {len(listed) - 8} more" if len(listed) > 8 else ""
-        return "; ".join(show_window(self.axes, self._index(window)) for window in listed[:8]) + more
+        names = [show_window(self.axes, self._index(window)) for window in listed[:_MOST_NAMED]]
+        if len(listed) > _MOST_NAMED:
+            names.append(f"and {len(listed) - _MOST_NAMED} more")
+        return "; ".join(names)
 
-    def _flag(self, test: Callable[[int, Estimate], Any], message: str) -> list[int]:
-        flagged = [window for window, estimate in self.estimates.items() if np.any(test(window, estimate))]
-        if flagged:
-            self.warnings.append(message.replace("WINDOWS", self.names(flagged)))
-        return flagged
+    def _flag(self, windows: list[int], message: str) -> None:
+        """Add a warning that names the windows, if there are any."""
+        if windows:
+            self.warnings.append(message.replace("WINDOWS", self.names(windows)))
 
-    def _significant(self, window: int, contrast: Contrast, parts: int) -> Any:
-        """`parts` is how many stretches of each walker the contrast compares."""
+    def _is_worth_a_warning(self, window: int, contrast: Contrast, parts: int) -> bool:
+        """Return whether a contrast is significant, and moves the free energy, along some coordinate.
+
+        `parts` is how many stretches of each walker the contrast compares.
+        """
         matters = np.abs(contrast.difference) * self.widths(window) > _MATTERS * self.kt
-        return matters & self._is_real(window, contrast, parts)
+        return bool(np.any(matters & self._significant(window, contrast, parts)))
 
-    def _is_real(self, window: int, contrast: Contrast, parts: int) -> Any:
+    def _significant(self, window: int, contrast: Contrast, parts: int) -> NDArray[np.bool_]:
+        """Return along which coordinates a contrast is beyond chance."""
         return beyond_chance(contrast.difference, contrast.error, len(self.estimates) * len(self.axes))
 
     def _is_correlated(self, window: int) -> bool:
+        """Return whether a window's samples stay correlated for too long to give a reliable error bar."""
         return self.estimates[window].independent_blocks < _FEW_BLOCKS
 
+    def _is_noisy(self, window: int) -> bool:
+        """Return whether the error of a window's mean force adds much to that of the free energy."""
+        force_errors = np.sqrt(self.estimates[window].covariance.diagonal()[:-1])
+        return bool(np.any(force_errors * self.widths(window) > _NOISY * self.kt))
+
     def check_windows(self) -> None:
+        """Run the checks that look at each window by itself."""
+        estimates = self.estimates.items()
         self.check_walkers()
-        self.check_weights({window: (e.effective_share, e.samples) for window, e in self.estimates.items()})
-        self.check_moves({window: estimate.statistics for window, estimate in self.estimates.items()})
+        self.check_weights({window: (result.effective_share, result.samples) for window, result in estimates})
+        self.check_moves({window: result.statistics for window, result in estimates})
 
     def check_walkers(self) -> list[int]:
-        """Look for disagreement, drift and too few samples. Returns the windows whose walkers disagree."""
-        disagreeing = self._flag(lambda window, e: self._significant(window, e.walker_gap, 1), self.disagreement)
-        self._flag(lambda window, e: self._significant(window, e.drift, 2), self.drift)
-
-        def too_few(window: int, estimate: Estimate) -> Any:
-            noisy = np.sqrt(estimate.covariance.diagonal()[:-1]) * self.widths(window) > 2 * _MATTERS * self.kt
-            slow = noisy & self._is_correlated(window) & (window not in disagreeing)
-            return slow | (estimate.samples < self.fewest_samples)
-
+        """Look for disagreement, drift and too few samples. Return the windows whose walkers disagree."""
+        disagreeing = []
+        drifting = []
+        undersampled = []
+        for window, result in self.estimates.items():
+            disagrees = self._is_worth_a_warning(window, result.walker_gap, parts=1)
+            if disagrees:
+                disagreeing.append(window)
+            if self._is_worth_a_warning(window, result.drift, parts=2):
+                drifting.append(window)
+            is_slow = not disagrees and self._is_noisy(window) and self._is_correlated(window)
+            if is_slow or result.samples < self.fewest_samples:
+                undersampled.append(window)
+        self._flag(disagreeing, self.disagreement)
+        self._flag(drifting, self.drift)
         self._flag(
-            too_few, f"Too few independent samples for a reliable error bar at WINDOWS. Raise {self.more_samples}."
+            undersampled, f"Too few independent samples for a reliable error bar at WINDOWS. Raise {self.more_samples}."
         )
         return disagreeing
 
     def check_weights(self, windows: dict[int, tuple[float, int]]) -> None:
-        """Each window has the share of its samples that their weights leave, and their number."""
-        flagged = [
-            window
-            for window, (share, samples) in windows.items()
-            if share < _LOW_SHARE or share * samples < self.fewest_samples <= samples
-        ]
+        """Look for uneven weights. Each window has the share of its samples that they leave, and their number."""
+        flagged = []
+        for window, (share, samples) in windows.items():
+            weights_leave_too_few = share * samples < self.fewest_samples <= samples
+            if share < _LOW_SHARE or weights_leave_too_few:
+                flagged.append(window)
         if flagged:
             self.warnings.append(
                 f"The weights leave too small an effective sample size at {self.names(flagged)}. List fewer "
@@ -123,8 +158,11 @@ class Diagnostics:
             )
 
     def check_moves(self, windows: dict[int, Statistics]) -> None:
+        """Look for volume moves that run out of room, and for windows that accept few proposals."""
         moves = sum(windows.values(), Statistics())
-        self.warnings += filter(None, [crowding(moves.volume_moves, moves.volume_out_of_bounds)])
+        crowded = crowding(moves.volume_moves, moves.volume_out_of_bounds)
+        if crowded:
+            self.warnings.append(crowded)
         stuck = {window: counts for window, counts in windows.items() if counts.acceptance < _LOW_ACCEPTANCE}
         if stuck:
             total = sum(stuck.values(), Statistics())
@@ -132,13 +170,16 @@ class Diagnostics:
                 f"Low acceptance ({total.acceptance:.0%}) at {self.names(stuck)}: {total._main_cause()}"
             )
 
-    def check_closure(self, closures: Array, errors: Array, lines: list[tuple[int, int]]) -> None:
-        bad = beyond_chance(closures, errors, len(lines)) & (np.abs(closures) > _MATTERS * self.kt)
+    def check_closure(self, closures: Array, errors: Array, circles: list[tuple[int, int]]) -> None:
+        """Check that the mean force integrates to zero round each circle, which is given by its axis and a window."""
+        bad = beyond_chance(closures, errors, len(circles)) & (np.abs(closures) > _MATTERS * self.kt)
         if bad.any():
-            worst = int(np.argmax(np.abs(closures) * bad))
-            self.warnings.append(self._not_closed(f"{closures[worst]:.2f} ± {errors[worst]:.2f}", *lines[worst]))
+            worst = int(np.argmax(np.where(bad, np.abs(closures), 0)))
+            axis, first_window = circles[worst]
+            self.warnings.append(self._not_closed(f"{closures[worst]:.2f} ± {errors[worst]:.2f}", axis, first_window))
 
     def _not_closed(self, gap: str, axis: int, first: int) -> str:
+        """Return the warning about the circle along `axis` through the window `first`."""
         noisiest = sorted(self.estimates, key=lambda window: -self.estimates[window].covariance[axis, axis])[:3]
         where = f" through {self.names([first])}" if len(self.axes) > 1 else ""
         return (
@@ -148,7 +189,8 @@ class Diagnostics:
         )
 
     def check_curl(self, curls: Array, errors: Array, corners: list[int]) -> None:
-        bad = beyond_chance(curls, errors, len(corners)) & (np.abs(curls) > 2 * _COARSE * self.kt)
+        """Check that the mean force integrates to zero round each cell of a surface."""
+        bad = beyond_chance(curls, errors, len(corners)) & (np.abs(curls) > _LARGE_CURL * self.kt)
         if bad.any():
             worst_first = [corners[i] for i in np.argsort(-np.abs(curls)) if bad[i]]
             self.warnings.append(
@@ -157,12 +199,21 @@ class Diagnostics:
                 "coarse; otherwise a third slow motion is hidden, which the trajectories will show."
             )
 
+    def check_holes(self, connected: NDArray[np.bool_]) -> None:
+        """Name the windows of a surface that have no free energy, since they are not `connected` to the rest."""
+        holes = np.flatnonzero(~connected).tolist()
+        self._flag(holes, "The surface has holes, given as NaN, at WINDOWS. Run those windows too.")
+
     def check_grid(self, gaps: Array, errors: Array, starts: list[int]) -> None:
-        """`gaps` are the differences between two quadrature rules along each edge."""
+        """Check that the grid resolves the mean force.
+
+        `gaps` are the differences between two quadrature rules along each edge, and `starts` the edges' first windows.
+        """
         bad = beyond_chance(gaps, errors, len(gaps)) & (np.abs(gaps) > _COARSE * self.kt)
         if bad.any():
+            windows = sorted(set(np.array(starts)[bad]))
             self.warnings.append(
-                f"The grid is too coarse for the mean force after {self.names(sorted(set(np.array(starts)[bad])))}: "
+                f"The grid is too coarse for the mean force after {self.names(windows)}: "
                 f"two quadrature rules differ by {np.abs(gaps[bad]).max():.2f} kJ/mol over one interval. "
                 f"Add {self.points} there.{self.on_a_coarse_grid}"
             )

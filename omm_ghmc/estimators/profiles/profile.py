@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.core.quadrature import spline
 from omm_ghmc.estimators.core.record import ProfileRecord, error_of
 from omm_ghmc.estimators.core.regions import Nodes, Region, integrated_free_energy, nodes_along, nodes_of_region
-from omm_ghmc.estimators.core.showing import Shown
 from omm_ghmc.estimators.core.spread import Spread
 from omm_ghmc.estimators.display import drawing, tables, wording
 from omm_ghmc.sampling.statistics import Statistics
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 class Profile:
     """A free energy along one coordinate, or a surface over two, with its errors.
 
-    `thermodynamic_integration`, `slow_growth`, `load_profile` and `profile_from_logs` return one; it is not made by
-    hand. Its numbers are plain floats in nm, rad and kJ/mol. Printing it gives a table and the warnings.
+    `thermodynamic_integration`, `slow_growth`, `load_profile` and `profile_from_logs` return one; it is not made
+    directly. Its numbers are plain floats in nm, rad and kJ/mol. Printing it gives a table and the warnings.
 
     Attributes
     ----------
@@ -99,7 +99,7 @@ class Profile:
         self._kt = BOLTZMANN * temperature
         self._spread = spread
         self._lowest = int(np.nanargmin(heights))
-        self._setting = BindingGeometry()
+        self._binding_geometry = BindingGeometry()
 
         self.temperature = temperature
         self.names = [axis.label.name for axis in axes]
@@ -148,9 +148,9 @@ class Profile:
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new pyplot figure is made.
-        energy_unit : str or openmm.unit.Unit
+        energy_unit : str or openmm.unit.Unit, default "kJ/mol"
             "kJ/mol" or "kcal/mol".
-        length_unit : str or openmm.unit.Unit
+        length_unit : str or openmm.unit.Unit, default "nm"
             "nm" or "angstrom". Angles are drawn in degrees.
 
         Returns
@@ -164,7 +164,7 @@ class Profile:
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('r (Å)', 'free energy (kcal/mol)')
         """
-        shown = Shown.parse(energy_unit, length_unit)
+        shown = DisplayUnits.parse(energy_unit, length_unit)
         if ax is None:
             from matplotlib import pyplot  # slow to import, and most scripts never need it
 
@@ -177,9 +177,9 @@ class Profile:
 
         Parameters
         ----------
-        energy_unit : str or openmm.unit.Unit
+        energy_unit : str or openmm.unit.Unit, default "kJ/mol"
             "kJ/mol" or "kcal/mol".
-        length_unit : str or openmm.unit.Unit
+        length_unit : str or openmm.unit.Unit, default "nm"
             "nm" or "angstrom". Angles are in degrees, and their mean forces per radian.
 
         Returns
@@ -194,7 +194,7 @@ class Profile:
         """
         import pandas  # slow to import, and most scripts never need it
 
-        return pandas.DataFrame(tables.csv_columns(self._record(), Shown.parse(energy_unit, length_unit)))
+        return pandas.DataFrame(tables.csv_columns(self._record(), DisplayUnits.parse(energy_unit, length_unit)))
 
     def jacobian_corrected(self) -> tuple[Array, Array]:
         """Return F(r) + 2kT ln r along a distance, which is flat where nothing interacts.
@@ -348,9 +348,13 @@ class Profile:
             warn(message, ProfileWarning)
         return binding.value, binding.error
 
+    @property
+    def _setting(self) -> BindingGeometry:  # RENAME: tests/campaign/windows/test_pulls.py reads this name
+        return self._binding_geometry
+
     def _binding(self, bound: Numbers) -> Binding:
         """Return the binding free energy together with its warnings, and issue none."""
-        return estimate_binding(self._record(), self._setting, bound)
+        return estimate_binding(self._record(), self._binding_geometry, bound)
 
     def _integrate_out(self, other: int) -> tuple[Array, Array]:
         """Return a surface's free energy along the axis that is not `other`, and its Jacobian in `free_energy`."""

@@ -1,117 +1,153 @@
-"""From the work of pulls in both directions to a Profile: Bennett's estimate of the whole difference, and Minh and
-Adib's (2008) of the values between."""
+"""From the work of pulls in both directions to a Profile.
 
+The difference between the ends is Bennett's estimate, and the values between are Minh and Adib's (2008). In every
+sequence of chains, the even ones pull upwards.
+"""
+
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from omm_ghmc.estimators.core.grid import Axis
-from omm_ghmc.estimators.core.quadrature import Network, best_rule, rival_rule, spline
+from omm_ghmc.estimators.core.network import Network
+from omm_ghmc.estimators.core.quadrature import best_rule, rival_rule, spline
 from omm_ghmc.estimators.core.spread import Spread
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import BOLTZMANN, Array
 
 from .profile import Profile
-from .pulls import PullDiagnostics, Pulls, block_length
+from .pulls import PullDiagnostics, Pulls, block_length, by_direction, stack_ascending
 
-_RESAMPLINGS = 200
+_RESAMPLINGS = 200  # of the bootstrap
+_BRACKET_MARGIN = 50  # kT beyond the largest work, within which Bennett's root is sought
 
 
 class TooFewPullsError(GHMCError):
-    """There is no profile yet."""
+    """Too few pulls have arrived for there to be a profile yet."""
 
 
-def _log_sum(logarithms: Array, weights: Array | float = 1.0) -> Any:
+def _log_sum(logarithms: Array, weights: Array | float = 1.0) -> Array:
     """Return ln Σ weight exp(logarithm) over the pulls. SciPy's logsumexp would take most of a bootstrap's time."""
     largest = logarithms.max(axis=0)
     return largest + np.log((weights * np.exp(logarithms - largest)).sum(axis=0))
 
 
 def bennett(up: Array, down: Array) -> float:
-    """The difference in kT, from the total work of each pull."""
-    shift, finite = np.log(len(up) / len(down)), np.abs(np.append(up, down))
-    reach = finite[np.isfinite(finite)].max(initial=0) + 50
+    """Return ΔF between the ends from the whole work W of each pull, all in kT. It is NaN unless some arrived each way.
 
-    def imbalance(difference: float) -> float:
-        forth, back = np.logaddexp(0, shift + up - difference), np.logaddexp(0, down + difference - shift)
-        return _log_sum(-forth) - _log_sum(-back)
+    With M = ln(n_up / n_down), it solves Σ_up 1 / (1 + exp(M + W - ΔF)) = Σ_down 1 / (1 + exp(W + ΔF - M)).
+    """
+    log_ratio = np.log(len(up) / len(down))
+    if not np.isfinite(up).any() or not np.isfinite(down).any():
+        return np.nan
 
-    return (
-        scipy.optimize.brentq(imbalance, -reach, reach) if np.isfinite(up).any() and np.isfinite(down).any() else np.nan
-    )
+    def imbalance(difference: float) -> Array:
+        upward_terms = -np.logaddexp(0, log_ratio + up - difference)
+        downward_terms = -np.logaddexp(0, down + difference - log_ratio)
+        return _log_sum(upward_terms) - _log_sum(downward_terms)
 
-
-def _terms(up: Pulls, down: Pulls, difference: float) -> Array:
-    """Return the logarithm of each pull's share in exp(-F/kT) at each value: upward pulls first, values ascending."""
-    counts = np.log([len(up), len(down)])
-    rising = -up.works - np.logaddexp(counts[0], counts[1] + difference - up.works[:, -1:])
-    falling = -down.works - np.logaddexp(counts[1] + difference, counts[0] - down.works[:, -1:])
-    return np.vstack([rising, falling[:, ::-1]])
+    magnitudes = np.abs(np.append(up, down))
+    reach = magnitudes[np.isfinite(magnitudes)].max() + _BRACKET_MARGIN
+    return scipy.optimize.brentq(imbalance, -reach, reach)
 
 
-def _heights(up: Pulls, down: Pulls, closed: bool) -> Array:
-    """In kT, by value: the free energy with the Fixman term, and without it. Then Bennett's difference.
+def _log_shares(up: Pulls, down: Pulls, difference: float) -> Array:
+    """Return the logarithm of each pull's share in exp(-F/kT) at each value: upward pulls first, values ascending.
+
+    With w a pull's work so far, W its whole work and ΔF the `difference` between the ends, all in kT, the share is
+    exp(-w) / (n_up + n_down exp(ΔF - W)) upwards, and exp(-w) / (n_down exp(ΔF) + n_up exp(-W)) downwards.
+    """
+    log_n_up, log_n_down = np.log([len(up), len(down)])
+    upward = -up.works - np.logaddexp(log_n_up, log_n_down + difference - up.totals[:, None])
+    downward = -down.works - np.logaddexp(log_n_down + difference, log_n_up - down.totals[:, None])
+    return stack_ascending(upward, downward)
+
+
+def _log_found_fraction(log_shares: Array, up: Pulls, down: Pulls) -> Array:
+    """Return the logarithm of the fraction of exp(-F/kT) at each value that pulls can find. It is 0 if none failed.
 
     A state on the way lies on a path that reaches both ends, one of them, or neither. No pull finds the last kind, so
     their weight is inferred from the others', as if failures before and after the state were independent.
     """
-    whole = bennett(up.totals, down.totals)
-    if np.isnan(whole):  # a resampling can draw only pulls that failed
-        return np.full(2 * up.works.shape[1] + 1, np.nan)
-    terms = _terms(up, down, 0.0 if closed else whole)
     failed = np.isinf(np.append(up.totals, down.totals))
-    upwards = np.arange(len(terms)) < len(up)
-    kinds = ~failed, failed & upwards, failed & ~upwards
-    both, first, last = (np.logaddexp.reduce(terms[kind], axis=0) for kind in kinds)
-    found = _log_sum(terms)
-    inferred = found - np.logaddexp(found, first + last - both)
-    free = inferred - _log_sum(terms, np.vstack([up.weights, down.weights[:, ::-1]]))
-    rigid = inferred - _log_sum(terms, np.vstack([up.mass_weights, down.mass_weights[:, ::-1]]))
-    return np.concatenate([free, rigid, [whole]])
+    is_upward = np.arange(len(log_shares)) < len(up)
+    both_ends = np.logaddexp.reduce(log_shares[~failed], axis=0)
+    lower_end_only = np.logaddexp.reduce(log_shares[failed & is_upward], axis=0)
+    upper_end_only = np.logaddexp.reduce(log_shares[failed & ~is_upward], axis=0)
+    neither_end = lower_end_only + upper_end_only - both_ends
+    found = _log_sum(log_shares)
+    return found - np.logaddexp(found, neither_end)
+
+
+def _estimates(up: Pulls, down: Pulls, closed: bool) -> Array:
+    """Return one row, in kT: F at each value of the path, F_rigid at each value, and then Bennett's difference."""
+    difference = bennett(up.totals, down.totals)
+    if np.isnan(difference):  # a resampling can draw only pulls that failed
+        return np.full(2 * up.works.shape[1] + 1, np.nan)
+    log_shares = _log_shares(up, down, 0.0 if closed else difference)
+    correction = _log_found_fraction(log_shares, up, down)
+    free_energy = correction - _log_sum(log_shares, stack_ascending(up.weights, down.weights))
+    rigid = correction - _log_sum(log_shares, stack_ascending(up.mass_weights, down.mass_weights))
+    return np.concatenate([free_energy, rigid, [difference]])
 
 
 def equilibrium_states(axis: Axis, chains: Sequence[Pulls]) -> tuple[Array, Array]:
-    """Return the traced coordinates by pull and value, and the weights that make averages over the pulls conditional
-    on each value. Even `chains` pull upwards."""
-    up, down = Pulls.joined(chains[::2]), Pulls.joined(chains[1::2])
-    terms = _terms(up, down, 0.0 if axis.closed else bennett(up.totals, down.totals))
-    weights = np.exp(terms - terms.max(axis=0)) * np.vstack([up.weights, down.weights[:, ::-1]])
-    return np.concatenate([up.traced, down.traced[:, ::-1]]), weights
+    """Return the traced coordinates by pull and value, with weights.
+
+    Averages over the pulls with these weights are those of the equilibrium conditional on each value.
+    """
+    up, down = by_direction(chains)
+    log_shares = _log_shares(up, down, 0.0 if axis.closed else bennett(up.totals, down.totals))
+    weights = np.exp(log_shares - log_shares.max(axis=0)) * stack_ascending(up.weights, down.weights)
+    return stack_ascending(up.traced, down.traced), weights
 
 
 def profile_from_work(
     axis: Axis, chains: Sequence[Pulls], temperature: float, notes: Sequence[str], statistics: Sequence[Statistics]
 ) -> Profile:
-    """Even `chains` pull upwards. `statistics` are those of their proposals between the pulls."""
+    """Return the profile with errors from a bootstrap. Its warnings begin with the `notes`.
+
+    `statistics` are those of each chain's proposals between its pulls.
+    """
     kt = BOLTZMANN * temperature
-    up, down = Pulls.joined(chains[::2]), Pulls.joined(chains[1::2])
-    if min(np.isfinite(pulls.totals).sum() for pulls in (up, down)) < 2:
+    up, down = by_direction(chains)
+    if min(np.isfinite(up.totals).sum(), np.isfinite(down.totals).sum()) < 2:
         raise TooFewPullsError(
             "Fewer than two pulls have reached the end in each direction. Let the run go on, or run it again to resume "
             "it. If its pulls fail on the way, use more steps or a shorter time step."
         )
-    best = kt * _heights(up, down, axis.closed)
-    lower, upper = sum(statistics[::2], Statistics()), sum(statistics[1::2], Statistics())
-    diagnostics = PullDiagnostics(axis, chains, kt)
-    diagnostics.check_work(best[-1] / kt)
-    disagreeing = diagnostics.check_walkers()
-    diagnostics.check_pull_weights()
-    diagnostics.check_moves(dict(zip(diagnostics.ends, (lower, upper), strict=True)))
-
-    draws = kt * _bootstrap(chains, axis.closed, whole_chains=bool(disagreeing))
+    best = kt * _estimates(up, down, axis.closed)
+    # Where that row holds each part. Round a circle, the repeat of the first value is left out.
     free = slice(len(axis))
     rigid = slice(len(axis.knots), len(axis.knots) + len(axis))
-    derivative = spline(axis)(axis.values, 1)
-    forces, drawn_forces = derivative @ best[rigid], draws[:, rigid] @ derivative.T
-    if axis.closed:
-        diagnostics.check_closure(best[-1:], draws[:, -1:].std(axis=0), [(0, 0)])
-    network = Network([axis], np.ones(len(axis), bool))
-    gaps = network.rises(best_rule) - network.rises(rival_rule)
-    diagnostics.check_grid(gaps @ forces, (gaps @ drawn_forces.T).std(axis=1), network.edge_starts)
+    difference = best[-1]
 
+    at_lower_end = sum(statistics[0::2], Statistics())
+    at_upper_end = sum(statistics[1::2], Statistics())
+    diagnostics = PullDiagnostics(axis, chains, kt)
+    diagnostics.check_work(difference / kt)
+    disagreeing = diagnostics.check_walkers()
+    diagnostics.check_pull_weights()
+    diagnostics.check_moves(dict(zip(diagnostics.ends, (at_lower_end, at_upper_end), strict=True)))
+
+    draws = kt * _bootstrap(chains, axis.closed, whole_chains=bool(disagreeing))
+    derivative = spline(axis)(axis.values, 1)
+    forces = derivative @ best[rigid]
+    drawn_forces = draws[:, rigid] @ derivative.T
+    closure = None
+    if axis.closed:
+        difference_error = draws[:, -1].std()
+        closure = (float(difference), float(difference_error))
+        diagnostics.check_closure(np.array([difference]), np.array([difference_error]), circles=[(0, 0)])
+    network = Network([axis], np.ones(len(axis), bool))
+    rule_gaps = network.rises(best_rule) - network.rises(rival_rule)
+    diagnostics.check_grid(rule_gaps @ forces, (rule_gaps @ drawn_forces.T).std(axis=1), network.edge_starts)
+
+    between_ends = [Statistics()] * (len(axis) - 2)
     profile = Profile(
         axes=[axis],
         heights=best[free],
@@ -120,13 +156,19 @@ def profile_from_work(
         mean_force=(forces, drawn_forces.std(axis=0)),
         fixman_term=(best[free] - best[rigid], (draws[:, free] - draws[:, rigid]).std(axis=0)),
         warnings=[*notes, *diagnostics.warnings],
-        window_statistics=[lower, *[Statistics()] * (len(axis) - 2), upper],
-        closure=(float(best[-1]), float(draws[:, -1].std())) if axis.closed else None,
+        window_statistics=[at_lower_end, *between_ends, at_upper_end],
+        closure=closure,
     )
-    profile.work = np.full((2, max(len(up), len(down))), np.nan)
-    for row, pulls in zip(profile.work, (up, down), strict=True):
-        row[: len(pulls)] = kt * pulls.totals
+    profile.work = _work_table(up, down, kt)
     return profile
+
+
+def _work_table(up: Pulls, down: Pulls, kt: float) -> Array:
+    """Return a row for each direction with the work of each pull, in kJ/mol. NaN pads the shorter row."""
+    table = np.full((2, max(len(up), len(down))), np.nan)
+    table[0, : len(up)] = kt * up.totals
+    table[1, : len(down)] = kt * down.totals
+    return table
 
 
 def blank_profile(axis: Axis, temperature: float, reason: str) -> Profile:
@@ -145,21 +187,32 @@ def blank_profile(axis: Axis, temperature: float, reason: str) -> Profile:
 
 
 def _bootstrap(chains: Sequence[Pulls], closed: bool, whole_chains: bool) -> Array:
-    """Return `_heights` for resampled pulls, a row for each draw. Chains that disagree are drawn as wholes first."""
+    """Return `_estimates` for resampled pulls, a row for each draw. Chains that disagree are drawn as wholes first."""
     rng = np.random.default_rng(0)
-    sides = [[chain for chain in chains[side::2] if len(chain)] for side in (0, 1)]
-    joined = [Pulls.joined(side) for side in sides]
+    upward_chains = [chain for chain in chains[0::2] if len(chain)]
+    downward_chains = [chain for chain in chains[1::2] if len(chain)]
+    up = Pulls.joined(upward_chains)
+    down = Pulls.joined(downward_chains)
     draws = []
     for _ in range(_RESAMPLINGS):
         if whole_chains:
-            joined = [Pulls.joined([side[i] for i in rng.integers(len(side), size=len(side))]) for side in sides]
-        up, down = (pulls[_resampled(rng, len(pulls))] for pulls in joined)
-        draws.append(_heights(up, down, closed))
+            up = _resampled_chains(rng, upward_chains)
+            down = _resampled_chains(rng, downward_chains)
+        drawn_up = up[_moving_blocks(rng, len(up))]
+        drawn_down = down[_moving_blocks(rng, len(down))]
+        draws.append(_estimates(drawn_up, drawn_down, closed))
     table = np.array(draws)
     return table[np.isfinite(table).all(axis=1)]
 
 
-def _resampled(rng: np.random.Generator, count: int) -> Any:
-    """In blocks, since successive pulls start from one chain."""
-    block = block_length(count)
-    return ((rng.integers(count, size=(-(-count // block), 1)) + np.arange(block)) % count).ravel()[:count]
+def _resampled_chains(rng: np.random.Generator, chains: list[Pulls]) -> Pulls:
+    """Return the pulls of as many chains, drawn with replacement."""
+    return Pulls.joined([chains[i] for i in rng.integers(len(chains), size=len(chains))])
+
+
+def _moving_blocks(rng: np.random.Generator, count: int) -> NDArray[np.intp]:
+    """Return `count` indices drawn in blocks that may wrap round, since successive pulls start from one chain."""
+    length = block_length(count)
+    starts = rng.integers(count, size=(math.ceil(count / length), 1))
+    indices = (starts + np.arange(length)) % count
+    return indices.ravel()[:count]

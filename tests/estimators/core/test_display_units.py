@@ -2,10 +2,10 @@
 
 import pytest
 
-from omm_ghmc.estimators.core.showing import Shown
+from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.geometry.coordinates.label import Label
 
-CHEMISTS = Shown("kcal/mol", "Å")
+CHEMISTS = DisplayUnits("kcal/mol", "Å")
 
 
 @pytest.mark.parametrize(
@@ -31,9 +31,11 @@ def test_every_quantity_in_a_message_is_converted(message, converted):
 
 def test_each_unit_is_converted_alone_and_names_are_left_alone():
     message = "contacts within 0.5 nm = 3 at 0.50 nm costs 4.184 kJ/mol"
-    assert Shown().text(message) == message
-    assert Shown(energy_unit="kcal/mol").text(message) == "contacts within 0.5 nm = 3 at 0.50 nm costs 1 kcal/mol"
-    converted = Shown(length_unit="Å").text(message, ["contacts within 0.5 nm", "n"])
+    assert DisplayUnits().text(message) == message
+    assert (
+        DisplayUnits(energy_unit="kcal/mol").text(message) == "contacts within 0.5 nm = 3 at 0.50 nm costs 1 kcal/mol"
+    )
+    converted = DisplayUnits(length_unit="Å").text(message, ["contacts within 0.5 nm", "n"])
     assert converted == "contacts within 0.5 nm = 3 at 5 Å costs 4.184 kJ/mol"
 
 
