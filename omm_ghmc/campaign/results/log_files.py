@@ -51,11 +51,12 @@ def read_log(path: Path) -> Log:
     about = _description(lines[marked[0]], path)
     labels, temperature = _labels_and_temperature(about, path)
 
-    content = {
-        number + 1: line
-        for number, line in enumerate(lines)
-        if number > marked[0] and line.strip(f'{_SEPARATORS}"\u00a0') and not line.lstrip('" ').startswith("#")
-    }
+    content = {}  # by the number of the line, from 1
+    for number, line in enumerate(lines):
+        is_blank = not line.strip(f'{_SEPARATORS}"\u00a0')
+        is_comment = line.lstrip('" ').startswith("#")
+        if number > marked[0] and not is_blank and not is_comment:
+            content[number + 1] = line
     names = [*measured_columns(len(labels)), *OF_PROPOSALS]
     return Log(path, about, labels, temperature, _numbers(_cells_by_line(content, names, path), names, path))
 
@@ -91,6 +92,7 @@ def _description(line: str, path: Path) -> dict[str, object]:
 
 
 def _labels_and_temperature(about: dict[str, object], path: Path) -> tuple[list[Label], float]:
+    """Return the two things that a log's first line must give."""
     labels = about.get("labels")
     temperature = about.get("temperature")
     if not isinstance(labels, list) or not labels or not isinstance(temperature, int | float) or not temperature > 0:
@@ -183,8 +185,8 @@ def _decimal_mark(rows: dict[int, list[str]], path: Path) -> str:
             marks = [mark for mark in ".," if math.isfinite(_number(cell, mark))]
             if len(marks) == 1 and marks[0] in cell:
                 return marks[0]
-            if len(marks) == 2 and "," in cell:
-                doubtful = doubtful or (line, cell)
+            if len(marks) == 2 and "," in cell and doubtful is None:
+                doubtful = (line, cell)
     if doubtful:
         line, cell = doubtful
         raise GHMCError(

@@ -5,6 +5,7 @@ matplotlib is slow to import, and most scripts never need it, so functions impor
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -69,7 +70,7 @@ def widen(panel: Axes, least: float) -> None:
 def legend_on_top(panel: Axes, columns: int, title: str | None = None) -> None:
     """Add a legend, and raise the top of the panel so that it covers nothing."""
     entries = len(panel.get_legend_handles_labels()[1])
-    rows = -(-entries // columns)
+    rows = math.ceil(entries / columns)
     if title:
         rows += 1
     low, high = panel.get_ylim()

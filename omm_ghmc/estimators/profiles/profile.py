@@ -71,6 +71,12 @@ class Profile:
     temperature : float
         The temperature, in K.
 
+    Other Parameters
+    ----------------
+    axes, heights, spread : internal
+        What the package's estimators pass to the constructor: the grid, the free energy up to a constant, and its
+        covariance. Programs should not rely on them.
+
     Examples
     --------
     >>> profile.names
