@@ -162,10 +162,11 @@ def compute_coordinate(
     --------
     >>> import mdtraj
     >>> from omm_ghmc import Distance, compute_coordinate
-    >>> frames = [[[0, 0, 0], [0.3, 0, 0]], [[0, 0, 0], [0.3, 0.4, 0]]]
-    >>> trajectory = mdtraj.Trajectory(frames, mdtraj.Topology.from_openmm(topology))
-    >>> compute_coordinate(Distance(0, 1), trajectory).round(3).tolist()
-    [0.3, 0.5]
+    >>> trajectory = mdtraj.load("systems/alanine-dipeptide/alanine-dipeptide.pdb")
+    >>> ours = compute_coordinate(Distance(4, 14), trajectory)
+    >>> theirs = mdtraj.compute_distances(trajectory, [(4, 14)])[:, 0]
+    >>> bool(abs(ours - theirs).max() < 1e-6)
+    True
     """
     import mdtraj
 
