@@ -12,8 +12,10 @@ from .geometry.coordinates.force import ForceCoordinate
 from .geometry.coordinates.function import FunctionCoordinate
 from .geometry.coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
 from .geometry.coordinates.restraint import Restraint
+from .model.readers.api import load_system
 from .sampling.statistics import Statistics
 from .support.errors import GHMCError, GHMCWarning
+from .support.version import __version__
 
 __all__ = [
     "Angle",
@@ -31,8 +33,10 @@ __all__ = [
     "Profile",
     "Restraint",
     "Statistics",
+    "__version__",
     "compute_coordinate",
     "load_profile",
+    "load_system",
     "load_trajectory",
     "profile_from_logs",
     "slow_growth",

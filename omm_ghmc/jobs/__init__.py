@@ -1,1 +1,1 @@
-"""Job files: schema, quantities, loading structures, selections, template and preview."""
+"""The job file: its schema, the call that it stands for, its template, and the preview of what it would do."""

@@ -6,7 +6,7 @@ import re
 from openmm import unit
 
 from omm_ghmc.estimators.core.grid import check_window_count
-from omm_ghmc.model.readers.quantities import parse_quantity
+from omm_ghmc.model.readers.settings.quantities import parse_quantity
 from omm_ghmc.support.errors import GHMCError
 
 COUNTS_OF_STEPS = ("steps", "equilibration_steps", "trajectory_interval", "steps_per_proposal")

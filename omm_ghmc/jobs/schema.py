@@ -1,92 +1,100 @@
-"""The keys of a job file. docs/job-files.md describes them."""
+"""The tables and keys of a job file. docs/job-files.md describes them. [system] belongs to the readers."""
 
 import re
-import tomllib
-from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BeforeValidator, ValidationError, create_model, model_validator
+from pydantic import BeforeValidator, create_model, model_validator
 
 from omm_ghmc.campaign.call import Sampling
-from omm_ghmc.model.readers.sections import HOMES, Count, Files, Length, Section, checked, with_unit
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.support.errors import GHMCError, choice
-from omm_ghmc.support.files.text import read_text
+from omm_ghmc.model.readers.settings.sections import Count, Length, Section, Strings, checked, with_unit
+from omm_ghmc.support.errors import choice
 from omm_ghmc.support.options.declaration import REQUIRED, Option
 
 from .counts import COUNTS_OF_STEPS, count_or_time
-from .spaces import plain_between_strings, plain_within_strings
 
-MAX_BYTES = 10_000_000
+INTEGRATION = "thermodynamic-integration"
+SLOW_GROWTH = "slow-growth"
+LISTS_OF_COORDINATES = ("jumps", "flatten")  # their lists can be read only once the atoms are known
+SAMPLING_KEYS = {name: declared for name, declared in Sampling.options.items() if declared.in_jobs}
 
 
-OF_COORDINATES = ("jumps", "flatten")  # their lists can be read only once the atoms are known
+def _sampling_field(name: str, declared: Option[object, object]) -> tuple[object, object]:
+    """Return pydantic's type and default for a key. It takes what the keyword takes, but a quantity needs its unit."""
 
-
-def _sampling_key(name: str, declared: Option[Any, Any]) -> tuple[Any, Any]:
-    """A key takes what the keyword takes, but a quantity needs its unit."""
-
-    def convert(value: Any) -> Any:
+    def convert(value: object) -> object:
         if name in COUNTS_OF_STEPS and isinstance(value, str):
             value = count_or_time(value)
             if not isinstance(value, int):
                 return value  # a time, which becomes a count once the time step is known
         if declared.unit:
             value = with_unit(value, f"1 {declared.unit}", "auto", "none")
-        if not (name in OF_COORDINATES and isinstance(value, list)):
+        if not (name in LISTS_OF_COORDINATES and isinstance(value, list)):
             declared.parse(value, name)
         return value
 
-    return Annotated[Any, checked(convert)], ... if declared.default is REQUIRED else None
+    default = ... if declared.default is REQUIRED else None  # `...` is pydantic's mark of a required field
+    return Annotated[object, checked(convert)], default
 
 
-def _dashed(value: Any) -> str:
-    return re.sub(r"[\s_]+", "-", str(value).strip())
+def _method(value: object) -> str:
+    dashed = re.sub(r"[\s_]+", "-", str(value).strip())
+    return choice(dashed, (INTEGRATION, SLOW_GROWTH), "method")
 
 
-METHODS = ("thermodynamic-integration", "slow-growth")
-SAMPLING_KEYS = {name: declared for name, declared in Sampling.options.items() if declared.in_jobs}
-_sampling_fields: Any = {name: _sampling_key(name, declared) for name, declared in SAMPLING_KEYS.items()}
-_sampling_fields |= {
-    "method": (Annotated[str, checked(lambda value: choice(_dashed(value), METHODS, "method"))], METHODS[0]),
-    "pulls": (Count | None, None),
-    "starts": (Files, []),
-}
-SamplingSection: Any = create_model("SamplingSection", __base__=Section, **_sampling_fields)
+def _sampling_section() -> type[Section]:
+    """Return the class of [sampling], which has a field for each declared option, and three of its own."""
+    fields: dict[str, Any] = {name: _sampling_field(name, declared) for name, declared in SAMPLING_KEYS.items()}
+    fields["method"] = (Annotated[str, checked(_method)], INTEGRATION)
+    fields["pulls"] = (Count | None, None)
+    fields["starts"] = (Strings, [])
+    return create_model("SamplingSection", __base__=Section, **fields)
+
+
+if TYPE_CHECKING:  # A type checker cannot follow a class that is made at run time.
+    SamplingSection = Section
+else:
+    SamplingSection = _sampling_section()
 
 
 class Range(Section):
-    start: Any
-    stop: Any
+    """Evenly spaced windows. The values can be read only once the coordinate's unit is known."""
+
+    start: object
+    stop: object
     count: Count | None = None
-    step: Any = None
+    step: object = None
 
 
 class Definition(Section):
-    """Of a coordinate."""
+    """The keys that define a coordinate. A point is an atom index, a list of them, or a selection."""
 
     name: str | None = None
-    distance: list[Any] | None = None
-    displacement: list[Any] | None = None
+    distance: list[object] | None = None
+    displacement: list[object] | None = None
     axis: str | None = None
     axes: str | None = None
-    angle: list[Any] | None = None
-    dihedral: list[Any] | None = None
+    angle: list[object] | None = None
+    dihedral: list[object] | None = None
     expression: str | None = None
-    points: list[Any] | None = None
+    points: list[object] | None = None
     force: str | None = None
-    period: Any = None
+    period: object = None
 
 
 class CoordinateSection(Definition):
+    """A [[coordinate]] table: a coordinate of the profile, with its windows."""
+
     bound: Length = None
     windows: Range | None = None
-    values: list[Any] | None = None
+    values: list[object] | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_loose_keys_of_windows(cls, table: object) -> object:
-        for key in table if isinstance(table, dict) else ():
+        if not isinstance(table, dict):
+            return table
+        for key in table:
             if key.lower() in Range.model_fields:
                 raise ValueError(
                     f"'{key}' belongs inside windows = {{ start = ..., stop = ..., count or step = ... }}."
@@ -95,73 +103,37 @@ class CoordinateSection(Definition):
 
 
 class ConstraintSection(Definition):
-    target: Any = None
+    """A [[constraint]] table: a further coordinate that is held, at its starting value if it has no target."""
+
+    target: object = None
 
 
 class RestraintSection(ConstraintSection):
-    stiffness: Any
-    lower: Any = None
-    upper: Any = None
+    """A [[restraint]] table: a harmonic potential about a target, or beyond limits."""
+
+    stiffness: object
+    lower: object = None
+    upper: object = None
 
 
-_One = BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
+# A single table may be headed [coordinate] in place of [[coordinate]].
+_ONE_OR_SEVERAL = BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
 
 
 class JobFile(Section):
+    """All the tables of a job file."""
+
     system: SystemSection
     sampling: SamplingSection
-    coordinate: Annotated[list[CoordinateSection], _One]
-    constraint: Annotated[list[ConstraintSection], _One] = []
-    restraint: Annotated[list[RestraintSection], _One] = []
+    coordinate: Annotated[list[CoordinateSection], _ONE_OR_SEVERAL]
+    constraint: Annotated[list[ConstraintSection], _ONE_OR_SEVERAL] = []
+    restraint: Annotated[list[RestraintSection], _ONE_OR_SEVERAL] = []
 
 
-HOMES.update(
-    {
-        "system": SystemSection,
-        "sampling": SamplingSection,
-        "[coordinate]": CoordinateSection,
-        "[restraint]": RestraintSection,
-    }
-)
-
-
-def _tidied(tables: dict[str, Any]) -> dict[str, Any]:
-    """The method may also head the file."""
-    if "method" in tables and isinstance(tables.get("sampling"), dict):
-        tables["sampling"].setdefault("method", tables.pop("method"))
-    return tables
-
-
-def read_job_file(path: Path) -> JobFile:
-    text = plain_between_strings(read_text(path, MAX_BYTES))
-    try:
-        return JobFile.model_validate(plain_within_strings(_tidied(tomllib.loads(text)), path.parent))
-    except tomllib.TOMLDecodeError as error:
-        raise GHMCError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, str(error))}") from None
-    except ValidationError as error:
-        raise GHMCError(f"In {path}: " + "\n  ".join(map(_describe, error.errors()[:5]))) from None
-    except (RecursionError, ValueError):
-        raise GHMCError(f"{path} nests brackets too deeply, or holds an absurdly long number.") from None
-
-
-def _syntax_hint(text: str, message: str) -> str:
-    number = re.search(r"line (\d+)", message)
-    line = text.split("\n")[int(number[1]) - 1][:200] if number else ""
-    for sign, hint in (
-        ("^ *```", "Remove the code fences that were copied with the text."),
-        ("[“”‘’]", "Use straight quotes."),
-        (r"\\", "Write paths with forward slashes."),
-        (r"= *\d+([ ,.']\d{3})+ *(#|$)", "Write a large number as 40000 or 40_000."),
-        (r"= *(True|False|TRUE|FALSE)\b", "Write true and false in small letters."),
-        (r"""= *[^"'\[{ ]""", 'Text and quantities go in quotes, such as "300 K".'),
-    ):
-        if re.search(sign, line):
-            return f" The line is: {line.strip()}  {hint}"
-    return f" The line is: {line.strip()}" if line else ""
-
-
-def _describe(problem: Any) -> str:
-    place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
-    if problem["type"] == "missing":
-        return f"'{place}' is missing. Add it; omm-ghmc init writes an example."
-    return f"{place}{': ' if place else ''}{problem['msg'].removeprefix('Value error, ')}"
+# The tables in which a misplaced key is looked up, in this order.
+HEADINGS: dict[str, type[Section]] = {
+    "[system]": SystemSection,
+    "[sampling]": SamplingSection,
+    "[[coordinate]]": CoordinateSection,
+    "[[restraint]]": RestraintSection,
+}

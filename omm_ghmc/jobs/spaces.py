@@ -24,10 +24,11 @@ def plain_between_strings(text: str) -> str:
 def plain_within_strings(value: object, folder: Path) -> object:
     """Return a parsed value with plain spaces in its strings, except in those that name files in `folder`."""
     if isinstance(value, dict):
-        return {
-            key: item if key.lower() in _STORED_AS_TYPED else plain_within_strings(item, folder)
-            for key, item in value.items()
-        }
+        table = dict(value)
+        for key, item in value.items():
+            if key.lower() not in _STORED_AS_TYPED:
+                table[key] = plain_within_strings(item, folder)
+        return table
     if isinstance(value, list):
         return [plain_within_strings(item, folder) for item in value]
     if isinstance(value, str) and with_plain_spaces(value) != value and not _names_files(value, folder):
@@ -36,5 +37,6 @@ def plain_within_strings(value: object, folder: Path) -> object:
 
 
 def _names_files(name: str, folder: Path) -> bool:
+    """Say whether a text, as it was typed, is the name of a file or a pattern that matches some."""
     path = os.path.expanduser(name.replace("\\", "/"))
     return os.path.exists(folder / path) or bool(glob.glob(path, root_dir=folder))

@@ -2,14 +2,15 @@
 
 import json
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
-from omm_ghmc.model.readers.structures import read_structure
+from omm_ghmc.model.readers.structures.formats import read_structure
 from omm_ghmc.support.errors import GHMCError
-from omm_ghmc.support.options.declaration import REQUIRED
+from omm_ghmc.support.options.declaration import REQUIRED, Option
 
-from .guesses import first_coordinate, structure_in, system_lines
+from .guesses.coordinate import first_coordinate
+from .guesses.files import structure_in
+from .guesses.system import system_lines
 from .schema import SAMPLING_KEYS
 
 _TEMPLATE = """\
@@ -39,12 +40,13 @@ _TEMPLATE = """\
 
 
 def write_template(source: Path, job_path: Path) -> None:
-    """`source` is a structure file, or a folder from CHARMM-GUI."""
+    """Write a new job file for `source`, which is a structure file or a folder from CHARMM-GUI."""
     path = structure_in(source) if source.is_dir() else source
     structure = read_structure(path)
 
-    def quoted(path: Path) -> str:
-        return json.dumps(Path(os.path.relpath(path, job_path.parent)).as_posix(), ensure_ascii=False)
+    def quoted(file: Path) -> str:
+        relative = Path(os.path.relpath(file, job_path.parent))
+        return json.dumps(relative.as_posix(), ensure_ascii=False)  # JSON's strings are TOML's too
 
     lines, box = system_lines(path, structure, quoted)
     text = _TEMPLATE.format(
@@ -57,13 +59,22 @@ def write_template(source: Path, job_path: Path) -> None:
         raise GHMCError(f"Cannot create {job_path}: {error.strerror}. Choose another name with --output.") from None
 
 
-def _sampling_lines() -> Iterator[str]:
-    """The required keys, and then the others as comments."""
-    for name, declared in sorted(SAMPLING_KEYS.items(), key=lambda item: item[1].default is not REQUIRED):
-        value = declared.default if declared.example is None else declared.example
-        if declared.unit and isinstance(value, int | float):
-            value = f"{value:g} {declared.unit.removeprefix('1')}"
-        setting = (
-            f"{'' if declared.default is REQUIRED else '# '}{name} = {json.dumps(value, separators=(', ', ' = '))}"
-        )
-        yield f"{setting:<33} # {declared.help}"
+def _sampling_lines() -> list[str]:
+    """Return the lines of [sampling]: the required keys, and then the others as comments."""
+    required = []
+    optional = []
+    for name, declared in SAMPLING_KEYS.items():
+        setting = f"{name} = {_example(declared)}"
+        if declared.default is REQUIRED:
+            required.append(f"{setting:<33} # {declared.help}")
+        else:
+            optional.append(f"# {setting:<31} # {declared.help}")
+    return required + optional
+
+
+def _example(declared: Option[object, object]) -> str:
+    """Return an option's example, or else its default, in TOML."""
+    value = declared.default if declared.example is None else declared.example
+    if declared.unit and isinstance(value, int | float):
+        value = f"{value:g} {declared.unit.removeprefix('1')}"  # "5 /ps" for the unit 1/ps
+    return json.dumps(value, separators=(", ", " = "))

@@ -16,7 +16,7 @@ from omm_ghmc.campaign.call import Sampling
 from omm_ghmc.campaign.request import read_inputs
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.readers.quantities import parse_quantity
+from omm_ghmc.model.readers.settings.quantities import parse_quantity
 
 PDB = SYSTEMS / "alanine-dipeptide/alanine-dipeptide.pdb"
 CLEAN = (SYSTEMS / "alanine-dipeptide/phi.toml").read_text()

@@ -1,4 +1,4 @@
-"""What to do when one of OpenMM's readers has built other physics than the files describe."""
+"""How the readers tell their user what they find, above all where OpenMM builds other physics than files describe."""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +13,42 @@ _KEPT = "This run keeps the System that it was begun with, so its profile may be
 
 
 @dataclass(frozen=True)
+class Wording:
+    """The words of a message that depend on whether the user wrote a job file or called `load_system`."""
+
+    reader: str  # what reads the files, in the middle of a sentence
+    reader_first: str  # the same at the start of one
+    settings: str  # where the settings stand
+    key: str  # what the name of a setting is called
+    give: str  # how a sentence that asks for a setting begins
+    restraint: str
+    true: str
+    false: str
+
+
+JOB_WORDING = Wording(
+    reader="the job",
+    reader_first="The job",
+    settings="[system]",
+    key="key",
+    give="Under [system], give",
+    restraint="[[restraint]]",
+    true="true",
+    false="false",
+)
+PYTHON_WORDING = Wording(
+    reader="load_system",
+    reader_first="load_system",
+    settings="load_system",
+    key="keyword",
+    give="Give the keyword",
+    restraint="Restraint",
+    true="True",
+    false="False",
+)
+
+
+@dataclass(frozen=True)
 class Findings:
     """Reports the faults that were first corrected under the conventions `known_since`.
 
@@ -21,9 +57,11 @@ class Findings:
 
     conventions: int = CONVENTIONS
     known_since: int = 2
+    wording: Wording = JOB_WORDING
 
     @property
     def corrects(self) -> bool:
+        """Whether the run is new enough to have these faults corrected or refused."""
         return self.conventions >= self.known_since
 
     def since(self, conventions: int) -> "Findings":
@@ -31,11 +69,18 @@ class Findings:
         return replace(self, known_since=conventions)
 
     def correction(self, what: str, authority: str) -> None:
-        """`what` is a sentence without its full stop."""
-        done = f"The job corrects that, so its energy is that of {authority}, and not that of a plain OpenMM script."
-        warn(f"{what}. {done if self.corrects else _KEPT}")
+        """Warn of a fault that can be corrected to the energy of `authority`. `what` is a sentence without its stop."""
+        if self.corrects:
+            warn(
+                f"{what}. {self.wording.reader_first} corrects that, so its energy is that of {authority}, and not "
+                "that of a plain OpenMM script."
+            )
+        else:
+            warn(f"{what}. {_KEPT}")
 
     def fault(self, what: str, remedy: str = "") -> None:
+        """Refuse a fault that cannot be corrected. An older run only gets a warning."""
         if self.corrects:
-            raise GHMCError(" ".join(filter(None, (what, remedy, SERIALISED_ROUTE))))
+            sentences = [sentence for sentence in (what, remedy, SERIALISED_ROUTE) if sentence]
+            raise GHMCError(" ".join(sentences))
         warn(f"{what} {_KEPT}")

@@ -12,7 +12,7 @@ from openmm import app
 
 from omm_ghmc import GHMCError
 from omm_ghmc.jobs.preview import preview
-from omm_ghmc.model.readers.structures import in_nanometers, read_structure
+from omm_ghmc.model.readers.structures.formats import in_nanometers, read_structure
 from omm_ghmc.model.topology import describe, with_standard_names
 
 

@@ -21,7 +21,7 @@ from omm_ghmc.campaign.integration import integrate
 from omm_ghmc.campaign.starts import read_starts
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
-from omm_ghmc.model.readers.creation import switch_forces
+from omm_ghmc.model.readers.force_switch import switch_forces
 
 PME = {"nonbondedMethod": app.PME, "nonbondedCutoff": 0.6 * unit.nanometer}
 BOX = (solvated.SIDE * np.eye(3)).tolist()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from openmm import app
 
-from omm_ghmc.model.readers.structures import kind_of, locate, write_clean
+from omm_ghmc.model.readers.files import kind_of, locate, write_clean
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.files.text import read_text
 
@@ -99,11 +99,11 @@ def _expand(path: Path, above: tuple[Path, ...]) -> Iterator[Path]:
 
 
 def _warn_of_unread_files(path: Path, paths: list[Path]) -> None:
-    """Warn if a stream file with parameters of its own also reads a file that the job does not."""
+    """Warn if a stream file with parameters of its own also reads a file that is not among the `paths`."""
     given = {_plain_name(other) for other in paths}
     for name in _NAMED_FILE.findall(_stream_commands(path)):
         if _plain_name(Path(name)) not in given:
             warn(
-                f"{path.name} also reads {name}, but a job does not follow that in a stream file with parameters of "
+                f"{path.name} also reads {name}, but that is not followed in a stream file with parameters of "
                 "its own. If the system needs that file, add it to forcefield."
             )

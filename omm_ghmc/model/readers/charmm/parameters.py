@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from omm_ghmc.model.readers.structures import kind_of
+from omm_ghmc.model.readers.files import kind_of
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.text import read_text
 
@@ -175,7 +175,7 @@ class _FileReader:
             if self.section == "nonbonded":
                 self._read_options(words[1:])
         elif self.section == "equivalence":
-            raise self._unreadable(words, "A job does not read EQUIvalence groups. Give each type its own entries.")
+            raise self._unreadable(words, "omm_ghmc does not read EQUIvalence groups. Give each type its own entries.")
         elif self.section == "CMAP" and self.last_entry and _NUMBER.fullmatch(words[0]):
             self.last_entry.numbers.extend(_leading_numbers(words))
         elif self.section in _COLUMNS and words[0] != "PRINT":
@@ -196,7 +196,7 @@ class _FileReader:
             raise self._unreadable(words, f"Each {self.section} entry has {needs}, and a comment begins with '!'.")
 
     def _read_options(self, words: list[str]) -> None:
-        """Read the options of the NONBONDED line, but for its cutoffs and switches, which the job file sets."""
+        """Read the options of the NONBONDED line, but for its cutoffs and switches, which the user sets."""
         words = " ".join(words).replace("=", " ").split()
         for position, word in enumerate(words):
             keyword = word[:4]

@@ -55,7 +55,7 @@ class PsfFile(app.CharmmPsfFile):
         self._assignment = assignment
         return assignment.parameter_set
 
-    @functools.wraps(app.CharmmPsfFile.createSystem)  # the keys of a job file are checked against that signature
+    @functools.wraps(app.CharmmPsfFile.createSystem)  # further settings are checked against that signature
     def createSystem(self, params: app.CharmmParameterSet, **options: object) -> openmm.System:
         if self._has_geometric_means and self._findings.corrects and options.get("nonbondedMethod") is app.LJPME:
             raise GHMCError(

@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-from openmm import app, unit
+from openmm import app
 
 from omm_ghmc.model.checks import REFUSED_FORCES
+from omm_ghmc.model.readers.files import reading
 from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.readers.naming import Names, names_in_psf
+from omm_ghmc.model.readers.names.spellings import Names, names_in_psf
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.readers.structures import reading
+from omm_ghmc.model.readers.structures.boxes import BoxVectors
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.text import read_text
 
@@ -19,9 +20,9 @@ from .psffile import PsfFile
 
 
 def read_charmm(
-    section: SystemSection, folder: Path, path: Path, copy: str, box: unit.Quantity | None, findings: Findings
-) -> tuple[PsfFile, list[app.CharmmParameterSet], Names]:
-    """Read a .psf file from its clean `copy`. The result is that of `read_topology`."""
+    section: SystemSection, folder: Path, path: Path, copy: str, box: BoxVectors | None, findings: Findings
+) -> tuple[PsfFile, app.CharmmParameterSet, Names]:
+    """Read a .psf file from its clean `copy`. Return it, the parameters that its createSystem takes, and its names."""
     findings = findings.since(3)
     text = PsfText(path.name, read_text(path, lenient=True))
     first_line = text.text.lstrip().partition("\n")[0]
@@ -41,7 +42,7 @@ def read_charmm(
             file.review(read_parameters(paths), parameter_set)
         except GHMCError as refusal:
             findings.fault(str(refusal))  # which only warns an older run
-    return file, [parameter_set], names_in_psf(text.text)
+    return file, parameter_set, names_in_psf(text.text)
 
 
 def _read_for_comparison(paths: list[Path]) -> app.CharmmParameterSet | None:

@@ -91,7 +91,8 @@ class WaterCorrection:
         if stiffness == 0 and not water.has_angle:
             problem = "The water of the .psf has no angle and no stiff H-H bond, so nothing holds its shape."
             if self.findings.corrects:
-                raise GHMCError(f"{problem} Set rigid_water = true, or write the .psf with the water's angles.")
+                true = self.findings.wording.true
+                raise GHMCError(f"{problem} Set rigid_water = {true}, or write the .psf with the water's angles.")
             return problem.removesuffix(".")
         if stiffness == 0 or water.second in water.first.bond_partners:
             return None

@@ -1,4 +1,4 @@
-"""Reading the .top file of a job, and telling its user where that differs from what OpenMM's reader builds."""
+"""Reading a .top file, and telling its user where that differs from what OpenMM's reader builds."""
 
 import os
 import shutil
@@ -10,10 +10,10 @@ import numpy as np
 import openmm
 from openmm import app
 
+from omm_ghmc.model.readers.files import locate
 from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.readers.naming import Names
+from omm_ghmc.model.readers.names.spellings import Names
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.readers.structures import locate
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
 
@@ -57,17 +57,22 @@ class GromacsReader:
 
     def _read(self, box: Box) -> TopFile:
         rigid_water = self._section.rigid_water
+        wording = self._findings.wording
         sections = Sections(self._path, Preprocessor(self._folders, self._defines), rigid_water is False)
         molecules = resolve(sections)
         titles = (title for name in molecules for title in sections.types[name].titles.values())
         for title in sorted({title for title in titles if "restraints" in title.lower()}):
-            warn(f"The job leaves out [ {title} ] of {self._path.name}. Use [[restraint]] or frozen.")
+            warn(
+                f"{wording.reader_first} leaves out [ {title} ] of {self._path.name}. Use {wording.restraint} or "
+                "frozen."
+            )
         for molecule in molecules.values():
             flexible = molecule.bonds and not molecule.constraints
             if rigid_water is None and flexible and all(is_water(atom.residue) for atom in molecule.atoms):
                 warn(
-                    f"The water of {self._path.name} is flexible, but the job makes it rigid. To keep it flexible, add "
-                    "rigid_water = false; if rigid water is meant, rigid_water = true."
+                    f"The water of {self._path.name} is flexible, but {wording.reader} makes it rigid. To keep it "
+                    f"flexible, add rigid_water = {wording.false}; if rigid water is meant, rigid_water = "
+                    f"{wording.true}."
                 )
         return TopFile(sections.parameters, [(molecules[name], count) for name, count in sections.molecules], box)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from omm_ghmc.model.readers.files import locate
 from omm_ghmc.model.readers.findings import SERIALISED_ROUTE
-from omm_ghmc.model.readers.structures import locate
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.text import read_text
 

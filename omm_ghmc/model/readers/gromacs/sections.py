@@ -91,7 +91,7 @@ class Sections:
     def _add_to_molecule(self, section: str, title: str, line: Line) -> None:
         molecule = self._current
         if molecule is None and self.molecules:
-            raise line.error("[ intermolecular_interactions ] is not supported. Use [[restraint]] in its place.")
+            raise line.error("[ intermolecular_interactions ] is not supported. Use a restraint in its place.")
         if molecule is None:
             raise line.error(f"[ {title} ] is no table of types, and no [ moleculetype ] precedes it. Check its name.")
         molecule.lines[section].append(line)

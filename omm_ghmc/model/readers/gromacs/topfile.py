@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import openmm
 from openmm import app, unit
 
-from omm_ghmc.model.readers.naming import Names
+from omm_ghmc.model.readers.names.spellings import Names
 from omm_ghmc.model.topology import standard_atom_name, standard_residue_name
 from omm_ghmc.support.errors import GHMCError
 

@@ -12,7 +12,7 @@ from openmm import unit
 from omm_ghmc import GHMCError, GHMCSimulation, GHMCWarning
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.readers.loading import load_system
+from omm_ghmc.model.readers.loading import read_system
 from omm_ghmc.model.readers.settings import SystemSection
 from omm_ghmc.model.strain import strained_bonds
 
@@ -74,7 +74,7 @@ def test_an_older_run_keeps_its_bonds_and_the_strain_check_names_them(tmp_path):
     positions = zigzag(tmp_path)
     section = SystemSection(structure="conf.gro", topology="topol.top")
     with pytest.warns(GHMCWarning, match="own periodic image.*This run keeps the System"):
-        loaded = load_system(section, tmp_path, 300 * unit.kelvin, Findings(2))
+        loaded = read_system(section, tmp_path, 300 * unit.kelvin, Findings(2))
     model = Model(loaded.topology, loaded.system)
     (strain,) = strained_bonds(model, positions, BOX, 2.5)
     assert "setUsesPeriodicBoundaryConditions" in strain.describe(model)

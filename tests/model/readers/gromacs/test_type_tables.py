@@ -9,7 +9,7 @@ from openmm import app, unit
 from omm_ghmc import GHMCError, GHMCWarning
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.readers.loading import load_system
+from omm_ghmc.model.readers.loading import read_system
 from omm_ghmc.model.readers.settings import SystemSection
 from omm_ghmc.model.sameness import physical_difference
 
@@ -109,7 +109,7 @@ def write(folder, tables, terms):
 
 def load(folder, conventions=3):
     section = SystemSection(structure="conf.gro", topology="topol.top", nonbonded_method="NoCutoff")
-    return load_system(section, folder, 300 * unit.kelvin, Findings(conventions))
+    return read_system(section, folder, 300 * unit.kelvin, Findings(conventions))
 
 
 def with_decimal_points(folder):
@@ -126,7 +126,7 @@ def test_the_energy_is_that_of_gromacs(tmp_path, name):
     loaded = load(tmp_path)
     platform = openmm.Platform.getPlatformByName("Reference")
     context = openmm.Context(loaded.system, openmm.VerletIntegrator(0.001), platform)
-    context.setPositions(loaded.start)
+    context.setPositions(loaded.start.positions)
     context.computeVirtualSites()
     assert context.getState(getEnergy=True).getPotentialEnergy()._value == pytest.approx(ENERGIES[name], 1e-5, 1e-3)
 

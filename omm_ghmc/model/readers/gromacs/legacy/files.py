@@ -6,8 +6,8 @@ from pathlib import Path
 
 import openmm
 
+from omm_ghmc.model.readers.files import clean_copy, locate, reading, write_clean
 from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.readers.structures import clean_copy, locate, reading, write_clean
 
 from .topfile import OpenMMTopFile
 

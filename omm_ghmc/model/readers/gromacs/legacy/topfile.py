@@ -9,7 +9,7 @@ from openmm import app
 
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.gromacs.molecule import Pair, is_water, ordered, within_bonds
-from omm_ghmc.model.readers.naming import Names
+from omm_ghmc.model.readers.names.spellings import Names
 
 from .pair_terms import PairTerms
 from .shorthand import Shorthand

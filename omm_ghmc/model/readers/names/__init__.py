@@ -1,0 +1,1 @@
+"""The names of atoms and residues, and the selections that use them."""
