@@ -1,4 +1,4 @@
-"""Villin's energy in vacuum from a job file, beside GROMACS's own and that of a plain script. Needs gmx on the PATH."""
+"""Villin's energy in vacuum from load_system, beside GROMACS's own and that of a plain script. Needs gmx on the PATH."""
 
 import re
 import shutil
@@ -11,8 +11,7 @@ from pathlib import Path
 import openmm
 from openmm import app
 
-from omm_ghmc import GHMCWarning
-from omm_ghmc.jobs.job import load_job
+from omm_ghmc import GHMCWarning, load_system
 from scripts.common import OPENMM_DATA
 
 # The force field with further options of pdb2gmx, and an edit of its topology.
@@ -40,21 +39,10 @@ rcoulomb = 9
 rvdw = 9
 rlist = 9
 """
-_JOB = """[system]
-structure = "conf.gro"
-topology = "topol.top"
-include_directory = "{}"
-nonbonded_method = "NoCutoff"
-[sampling]
-temperature = "300 K"
-steps = 100
-[[coordinate]]
-distance = [0, 50]
-values = ["1 nm"]
-"""
 
 
 def gmx(folder: Path, command: str, answer: str = "") -> str:
+    """Run one of GROMACS's tools with this answer to its prompt, and return what it prints."""
     done = subprocess.run(["gmx", *command.split()], cwd=folder, input=answer, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
@@ -62,6 +50,7 @@ def gmx(folder: Path, command: str, answer: str = "") -> str:
 
 
 def energy(system: openmm.System, positions: object) -> float:
+    """Return the potential energy in kJ/mol."""
     context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatformByName("Reference"))
     context.setPositions(positions)
     context.computeVirtualSites()
@@ -69,6 +58,7 @@ def energy(system: openmm.System, positions: object) -> float:
 
 
 def compare(folder: Path, field: str, edit: tuple[str, str] | None) -> tuple[float, float, str]:
+    """Return GROMACS's energy, and by how much ours and that of a plain script differ from it."""
     lines = (OPENMM_DATA / "test.pdb").read_text().replace("HIE", "HIS").splitlines(keepends=True)
     protein = (line for line in lines if line.startswith("ATOM") and line[17:20].strip().upper() not in ("HOH", "CL"))
     (folder / "villin.pdb").write_text("".join(protein).replace(" OC1", " O  ").replace(" OC2", " OXT"))
@@ -81,22 +71,23 @@ def compare(folder: Path, field: str, edit: tuple[str, str] | None) -> tuple[flo
     gmx(folder, "mdrun -nt 1 -pin off -rerun boxed.gro -rerunvsite")
     gmx(folder, "energy", "Potential\n")
     shared = Path(re.search(r"Data prefix:\s*(.+)", gmx(folder, "--version"))[1]) / "share/gromacs/top"
-    (folder / "job.toml").write_text(_JOB.format(shared.as_posix()))
-    job = load_job(folder / "job.toml")
+    _, system, positions = load_system(
+        folder / "conf.gro", topology=folder / "topol.top", include_directory=shared, nonbonded_method="NoCutoff"
+    )
     theirs = float((folder / "energy.xvg").read_text().split()[-1])
     try:
         plain = app.GromacsTopFile(str(folder / "topol.top"), includeDir=str(shared)).createSystem()
-        plain_error = f"{energy(plain, job.positions) - theirs:.3f}"
+        plain_error = f"{energy(plain, positions) - theirs:.3f}"
     except ValueError:
         plain_error = "fails"
-    return theirs, energy(job.system, job.positions) - theirs, plain_error
+    return theirs, energy(system, positions) - theirs, plain_error
 
 
 def main() -> None:
     if not shutil.which("gmx"):
         sys.exit("This needs GROMACS's gmx on the PATH.")
     warnings.simplefilter("ignore", GHMCWarning)
-    print("| Topology | GROMACS (kJ/mol) | A job is off by | A plain script is off by |\n|---|---|---|---|")
+    print("| Topology | GROMACS (kJ/mol) | load_system is off by | A plain script is off by |\n|---|---|---|---|")
     for name, case in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
             print("| {} | {:.2f} | {:.3f} | {} |".format(name, *compare(Path(folder), *case)))

@@ -14,11 +14,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from omm_ghmc import GHMCError, GHMCWarning
-from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.readers.loading import read_system
-from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.readers.structures.formats import in_nanometers
+from omm_ghmc import GHMCError, GHMCWarning, load_system
 from scripts.validation.topology_generator import RandomTopology
 
 TOLERANCE = 0.05  # kJ/mol
@@ -51,16 +47,17 @@ def gromacs_energies(folder: Path, defines: list[str]) -> dict[str, float] | str
 
 
 def our_energy(folder: Path, defines: list[str]) -> float | str:
-    """Return the energy of the System that a job builds, or its reason for refusing the files."""
-    section = SystemSection(structure="conf.gro", topology="topol.top", defines=defines, nonbonded_method="NoCutoff")
+    """Return the energy of the System that load_system builds, or its reason for refusing the files."""
     try:
-        loaded = read_system(section, folder, 300 * unit.kelvin, Findings())
+        _, system, positions = load_system(
+            folder / "conf.gro", topology=folder / "topol.top", defines=defines, nonbonded_method="NoCutoff"
+        )
     except GHMCError as error:
         return str(error)
     platform = openmm.Platform.getPlatformByName("Reference")
-    context = openmm.Context(loaded.system, openmm.VerletIntegrator(0.001), platform)
+    context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform)
     # GROMACS holds positions in single precision, which shows in the repulsion of a close contact.
-    context.setPositions(in_nanometers(loaded.start.positions).astype(np.float32).astype(float))
+    context.setPositions(positions.value_in_unit(unit.nanometer).astype(np.float32).astype(float))
     context.computeVirtualSites()
     return context.getState(getEnergy=True).getPotentialEnergy().value_in_unit(unit.kilojoule_per_mole)
 

@@ -42,7 +42,7 @@ PYTHON_WORDING = Wording(
     settings="load_system",
     key="keyword",
     give="Give the keyword",
-    restraint="Restraint",
+    restraint="a Restraint",
     true="True",
     false="False",
 )

@@ -39,6 +39,7 @@ def bond_through_box(
             force.setExceptionsUsePeriodicBoundaryConditions(True)
         elif hasattr(force, "setUsesPeriodicBoundaryConditions"):
             force.setUsesPeriodicBoundaryConditions(True)
+    # What still crosses the box now is no bonded force.
     crossing = Model(topology, system).links_through_box(positions, box)
     if len(crossing) and not may_be_frozen:
         raise GHMCError(

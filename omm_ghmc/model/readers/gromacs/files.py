@@ -58,7 +58,7 @@ class GromacsReader:
     def _read(self, box: Box) -> TopFile:
         rigid_water = self._section.rigid_water
         wording = self._findings.wording
-        sections = Sections(self._path, Preprocessor(self._folders, self._defines), rigid_water is False)
+        sections = Sections(self._path, Preprocessor(self._folders, self._defines), rigid_water is False, wording)
         molecules = resolve(sections)
         titles = (title for name in molecules for title in sections.types[name].titles.values())
         for title in sorted({title for title in titles if "restraints" in title.lower()}):

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from omm_ghmc.model.readers.findings import Wording
 from omm_ghmc.support.errors import GHMCError
 
 from .lines import Line, Preprocessor
@@ -27,14 +28,18 @@ class MoleculeType:
 
 
 class Sections:
-    """With `flexible_water`, FLEXIBLE counts as defined inside a molecule of water."""
+    """Sorts the lines of a topology into parameters, molecule types and the list of molecules.
 
-    def __init__(self, path: Path, preprocessor: Preprocessor, flexible_water: bool) -> None:
+    With `flexible_water`, FLEXIBLE counts as defined inside a molecule of water.
+    """
+
+    def __init__(self, path: Path, preprocessor: Preprocessor, flexible_water: bool, wording: Wording) -> None:
         self.parameters = Parameters()
         self.types: dict[str, MoleculeType] = {}
         self.molecules: list[tuple[str, int]] = []
         self._preprocessor = preprocessor
         self._flexible_water = flexible_water
+        self._wording = wording
         self._current: MoleculeType | None = None
         title = ""
         for line in preprocessor.lines(path):
@@ -91,7 +96,8 @@ class Sections:
     def _add_to_molecule(self, section: str, title: str, line: Line) -> None:
         molecule = self._current
         if molecule is None and self.molecules:
-            raise line.error("[ intermolecular_interactions ] is not supported. Use a restraint in its place.")
+            remedy = f"Use {self._wording.restraint} in its place."
+            raise line.error(f"[ intermolecular_interactions ] is not supported. {remedy}")
         if molecule is None:
             raise line.error(f"[ {title} ] is no table of types, and no [ moleculetype ] precedes it. Check its name.")
         molecule.lines[section].append(line)
