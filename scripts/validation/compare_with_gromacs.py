@@ -1,4 +1,4 @@
-"""Villin's energy in vacuum from load_system, beside GROMACS's own and that of a plain script. Needs gmx on the PATH."""
+"""Villin's energy in vacuum from load_system, beside GROMACS's own and a plain script's. Needs gmx on the PATH."""
 
 import re
 import shutil

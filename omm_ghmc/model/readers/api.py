@@ -47,6 +47,7 @@ def load_system(
         if no file names them.
     system : openmm.System
         The box and the parameters of a ``state`` are its defaults, so every Context and every run begins with them.
+        A warning names any parameter that it cannot take.
     positions : Quantity
         An array of shape (particles, 3), in nm. The velocities of a ``state`` are not returned.
 

@@ -36,20 +36,18 @@ def adopt_as_defaults(system: openmm.System, state: openmm.State) -> None:
     left_out = sorted(name for name in parameters if name not in adopted and not name.startswith(PREFIX))
     if left_out:
         warn(
-            f"The state has parameters that no force of the System has, so they are left out: {', '.join(left_out)}. "
-            "If they matter, add their forces to the System, or give the System that the state was saved from."
+            f"These parameters of the state are left out: {', '.join(left_out)}. The System has no force with them, "
+            "or only inside an ATMForce. If they matter, add any missing force, and start from the State itself in "
+            "place of the positions."
         )
 
 
 def _with_inner_forces(force: openmm.Force) -> Iterator[openmm.Force]:
-    """Yield a force and all those that it holds."""
+    """Yield a force and its collective variables. OpenMM gives no access to the parameters inside an ATMForce."""
     yield force
     if isinstance(force, openmm.CustomCVForce):
         for number in range(force.getNumCollectiveVariables()):
             yield from _with_inner_forces(force.getCollectiveVariable(number))
-    elif isinstance(force, openmm.ATMForce):
-        for number in range(force.getNumForces()):
-            yield from _with_inner_forces(force.getForce(number))
 
 
 def _set_global_parameters(force: openmm.Force, parameters: dict[str, float]) -> set[str]:
