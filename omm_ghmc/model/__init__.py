@@ -1,1 +1,1 @@
-"""What we know of a System: checks, topology, platforms and states."""
+"""What we know of a System: its bonds, molecules, torsions, ensemble and topology."""

@@ -16,7 +16,7 @@ def are_split(links: Integers, positions: Array, box: Array) -> NDArray[np.bool_
 
 
 class Molecules:
-    """`labels` has the molecule of each atom.
+    """The molecules that `links` make of `count` atoms. `labels` has the molecule of each atom.
 
     `rigid` is given if bonds may reach through the box. It holds the links that must stay whole even so.
     """
@@ -30,11 +30,12 @@ class Molecules:
     def _parents_along(self, links: Integers) -> Integers:
         """Return each atom's parent in a tree over its molecule. A root is its own parent."""
         count = len(self.labels)
-        roots = np.unique(self.labels, return_index=True)[1]
+        _, roots = np.unique(self.labels, return_index=True)
         # One extra node, joined to an atom of each molecule, turns the forest into a tree.
         edges = np.vstack([links, np.column_stack([roots, np.full(len(roots), count)])])
         graph = coo_array((np.ones(len(edges)), edges.T), shape=(count + 1, count + 1)).tocsr()
-        parents = breadth_first_order(graph, count, directed=False)[1][:count].astype(np.int64)
+        _, predecessors = breadth_first_order(graph, count, directed=False)
+        parents = predecessors[:count].astype(np.int64)
         parents[roots] = roots
         return parents
 
@@ -58,6 +59,7 @@ class Molecules:
             ancestors = self._parents_keeping_cut(self._rigid, positions, box)
         shifts = image_shifts(positions - positions[ancestors], box)
         if shifts.any():
+            # An atom takes the shifts of all its ancestors too. Each round doubles the generations that are summed.
             while not np.array_equal(ancestors, ancestors[ancestors]):
                 shifts = shifts + shifts[ancestors]
                 ancestors = ancestors[ancestors]

@@ -17,7 +17,7 @@ from .model import Model
 
 _SMALL_POINT = 12  # atoms; a larger group does not say where in a molecule the coordinate acts
 _LARGEST_LIGAND = 200  # atoms; of a larger partner only the interface is of interest
-_MANY_COPIES = 10
+_MANY_COPIES = 10  # of a molecule, which make it part of the bulk
 
 
 @dataclass(frozen=True)
@@ -37,29 +37,38 @@ def in_bulk(model: Model) -> NDArray[np.bool_]:
 
 
 def find_partners(model: Model, coordinate: Coordinate, atoms: list[int]) -> Partners | None:
-    """Return None for a coordinate among a few atoms of one molecule, such as a torsion."""
+    """Return the bodies that a coordinate over these atoms moves against each other.
+
+    A body is made of the molecules that one point lies in, and points that share a molecule share a body. A coordinate
+    among a few atoms of one molecule, such as a torsion, has no partners.
+    """
     if not atoms:
         return None
     labels = model.molecules.labels
     points = _points(model, coordinate, np.array(atoms))
-    bodies = [np.flatnonzero(np.isin(labels, molecules)) for molecules in _joined([labels[p] for p in points])]
-    is_a_position = isinstance(coordinate, Expression) and len(points) == 1
+    molecules_of_bodies = _joined([labels[point] for point in points])
+    bodies = [np.flatnonzero(np.isin(labels, molecules)) for molecules in molecules_of_bodies]
     if len(bodies) == 1:
+        is_a_position = isinstance(coordinate, Expression) and len(points) == 1
         one_molecule = np.ptp(labels[atoms]) == 0
         if one_molecule and not is_a_position and max(map(len, points)) <= _SMALL_POINT:
             return None
         if len(points) > 1 or len(bodies[0]) > _LARGEST_LIGAND:  # parts of one body, such as a loop and a domain
             bodies = points
     fewest = min(map(len, bodies))
-    smallest = np.unique(np.concatenate([body for body in bodies if len(body) == fewest]))
     is_ligand = fewest <= _LARGEST_LIGAND
-    if not is_ligand:
+    if is_ligand:  # several bodies of the same size all count
+        smallest = np.unique(np.concatenate([body for body in bodies if len(body) == fewest]))
+    else:
         smallest = min(bodies, key=len)
     return Partners(smallest, np.setdiff1d(np.concatenate(bodies), smallest), is_ligand)
 
 
 def _points(model: Model, coordinate: Coordinate, atoms: Integers) -> list[Integers]:
-    """A coordinate that names no points has one in each molecule, and one for all molecules of the bulk."""
+    """Return the atoms of each point of a coordinate.
+
+    One that names no points has one in each molecule, and one for all molecules of the bulk.
+    """
     if isinstance(coordinate, Expression):
         return [np.array(point) for point in coordinate.points]
     owners = np.where(in_bulk(model), -1, model.molecules.labels)[atoms]

@@ -1,7 +1,6 @@
 """The ensemble that `pressure`, or a barostat in the System, asks for."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import openmm
 
@@ -13,7 +12,7 @@ from omm_ghmc.support.errors import GHMCError
 from .model import Model
 
 _BAR = 0.0602214076  # kJ/mol/nm³
-_EVENLY = (1 / 3, 1 / 3, 1 / 3)
+_ISOTROPIC = (1 / 3, 1 / 3, 1 / 3)  # the powers of a Mode
 
 
 def barostat_is_on(context: openmm.Context) -> bool:
@@ -22,7 +21,7 @@ def barostat_is_on(context: openmm.Context) -> bool:
     return has_one and barostat_of(context.getSystem()) is not None
 
 
-def barostat_of(system: openmm.System) -> Any:
+def barostat_of(system: openmm.System) -> openmm.Force | None:
     """Return the System's barostat, or None. A frequency of 0 turns one off. Do not keep it: the System owns it."""
     found = [force for force in system.getForces() if "Barostat" in type(force).__name__ and force.getFrequency()]
     if len(found) > 1:
@@ -31,7 +30,11 @@ def barostat_of(system: openmm.System) -> Any:
 
 
 def volume_modes(model: Model, settings: ChainSettings, parameters: Mapping[str, float]) -> list[Mode]:
-    """Empty at constant volume. `parameters` are a Context's, which replace the barostat's defaults."""
+    """Return the ways in which the box may change. There are none at constant volume.
+
+    `parameters` are a Context's, which replace the barostat's defaults. A barostat that disagrees with the settings
+    is refused.
+    """
     barostat = barostat_of(model.system)
     if barostat is None and settings.pressure is None:
         return []
@@ -40,59 +43,75 @@ def volume_modes(model: Model, settings: ChainSettings, parameters: Mapping[str,
             "Constant pressure needs a periodic box. Use a periodic nonbonded method, or drop the pressure."
         )
     if barostat is None:
-        return [Mode(_EVENLY, (settings.pressure or 0) * _BAR)]
-    kind, temperature = (
-        type(barostat).__name__,
-        parameters.get(barostat.Temperature(), barostat.getDefaultTemperature()._value),
-    )
+        return [Mode(_ISOTROPIC, (settings.pressure or 0) * _BAR)]
+    kind = type(barostat).__name__
+    temperature = parameters.get(barostat.Temperature(), barostat.getDefaultTemperature()._value)
     if abs(temperature - settings.temperature) > 1e-6 * temperature:
         raise GHMCError(
             f"The {kind} is set to {temperature:g} K, but temperature is {settings.temperature:g} K. Use one."
         )
     modes = _modes_of(barostat, parameters)
-    for mode in modes:
-        if settings.pressure is not None and abs(mode.pressure / _BAR - settings.pressure) > 1e-9 * abs(
-            settings.pressure
-        ):
-            raise GHMCError(
-                f"pressure is {settings.pressure:g} bar, but the {kind} has {mode.pressure / _BAR:g}. Drop one."
-            )
+    if settings.pressure is not None:
+        for mode in modes:
+            bars = mode.pressure / _BAR
+            if abs(bars - settings.pressure) > 1e-9 * abs(settings.pressure):
+                raise GHMCError(f"pressure is {settings.pressure:g} bar, but the {kind} has {bars:g}. Drop one.")
     return modes
 
 
-def _modes_of(barostat: Any, parameters: Mapping[str, float]) -> list[Mode]:
-    if isinstance(barostat, openmm.MonteCarloAnisotropicBarostat):
-        names = barostat.PressureX(), barostat.PressureY(), barostat.PressureZ()
-        scaled = barostat.getScaleX(), barostat.getScaleY(), barostat.getScaleZ()
-        return [
-            Mode((k == 0, k == 1, k == 2), _BAR * parameters.get(names[k], barostat.getDefaultPressure()._value[k]))
-            for k in range(3)
-            if scaled[k]
-        ]
-    if not isinstance(barostat, openmm.MonteCarloBarostat | openmm.MonteCarloMembraneBarostat):
-        raise GHMCError(
-            f"The System has a {type(barostat).__name__}, which is not offered. For constant pressure, use OpenMM's "
-            "isotropic, anisotropic or membrane barostat."
-        )
-    pressure = _BAR * parameters.get(barostat.Pressure(), barostat.getDefaultPressure()._value)
+def _modes_of(barostat: openmm.Force, parameters: Mapping[str, float]) -> list[Mode]:
     if isinstance(barostat, openmm.MonteCarloBarostat):
-        return [Mode(_EVENLY, pressure)]
+        return [Mode(_ISOTROPIC, _pressure_of(barostat, parameters))]
+    if isinstance(barostat, openmm.MonteCarloAnisotropicBarostat):
+        return _anisotropic_modes(barostat, parameters)
+    if isinstance(barostat, openmm.MonteCarloMembraneBarostat):
+        return _membrane_modes(barostat, parameters)
+    raise GHMCError(
+        f"The System has a {type(barostat).__name__}, which is not offered. For constant pressure, use OpenMM's "
+        "isotropic, anisotropic or membrane barostat."
+    )
+
+
+def _pressure_of(barostat: openmm.Force, parameters: Mapping[str, float]) -> float:
+    """Return the pressure, in kJ/mol/nm³, of a barostat that has only one."""
+    return _BAR * parameters.get(barostat.Pressure(), barostat.getDefaultPressure()._value)
+
+
+def _anisotropic_modes(barostat: openmm.MonteCarloAnisotropicBarostat, parameters: Mapping[str, float]) -> list[Mode]:
+    """Return a mode for each side that the barostat scales."""
+    names = barostat.PressureX(), barostat.PressureY(), barostat.PressureZ()
+    is_scaled = barostat.getScaleX(), barostat.getScaleY(), barostat.getScaleZ()
+    defaults = barostat.getDefaultPressure()._value
+    modes = []
+    for axis, powers in enumerate([(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)]):
+        if is_scaled[axis]:
+            modes.append(Mode(powers, _BAR * parameters.get(names[axis], defaults[axis])))
+    return modes
+
+
+def _membrane_modes(barostat: openmm.MonteCarloMembraneBarostat, parameters: Mapping[str, float]) -> list[Mode]:
+    """Return one or two modes for the area, and one for the height if that is free."""
+    pressure = _pressure_of(barostat, parameters)
     tension = _BAR * parameters.get(barostat.SurfaceTension(), barostat.getDefaultSurfaceTension()._value)
     lateral = [(0.5, 0.5)] if barostat.getXYMode() == barostat.XYIsotropic else [(1.0, 0.0), (0.0, 1.0)]
     height = -1.0 if barostat.getZMode() == barostat.ConstantVolume else 0.0
     modes = [Mode((x, y, height), pressure, tension) for x, y in lateral]
-    return modes + [Mode((0, 0, 1), pressure, tension)] * (barostat.getZMode() == barostat.ZFree)
+    if barostat.getZMode() == barostat.ZFree:
+        modes.append(Mode((0, 0, 1), pressure, tension))
+    return modes
 
 
 def shortest_side(system: openmm.System) -> float:
-    """OpenMM refuses a box of less than twice a cutoff."""
+    """Return the least side in nm that the box may have. OpenMM refuses one of less than twice a cutoff."""
     periodic = (force for force in forces_with_cutoff(system) if force.usesPeriodicBoundaryConditions())
     return 2 * max((force.getCutoffDistance()._value for force in periodic), default=0.0)
 
 
 def describe_pressure(modes: list[Mode]) -> str:
-    pressures = " and ".join(dict.fromkeys(f"{mode.pressure / _BAR:g}" for mode in modes))
-    shape = "isotropic" if modes[0].powers == _EVENLY else "anisotropic"
-    return f"{pressures} bar, {shape}" + f", surface tension {modes[0].tension / _BAR:g} bar nm" * bool(
-        modes[0].tension
-    )
+    """Return the ensemble in words, such as "1 bar, isotropic". Logs hold this text, so it must not change."""
+    distinct_pressures = dict.fromkeys(f"{mode.pressure / _BAR:g}" for mode in modes)
+    shape = "isotropic" if modes[0].powers == _ISOTROPIC else "anisotropic"
+    text = f"{' and '.join(distinct_pressures)} bar, {shape}"
+    if modes[0].tension:
+        text += f", surface tension {modes[0].tension / _BAR:g} bar nm"
+    return text

@@ -6,7 +6,7 @@ import openmm
 import pytest
 from models import alanine, chain, particles, springs
 
-from omm_ghmc.model.sameness import physical_difference
+from omm_ghmc.model.diagnostics.sameness import physical_difference
 
 
 def difference(first, second):
