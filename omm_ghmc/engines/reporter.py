@@ -44,7 +44,7 @@ class ConstraintReporter:
         The log, in a folder that exists. A log that is there already is never overwritten.
     reportInterval : int
         The number of time steps between rows.
-    append : bool
+    append : bool, default False
         Whether to continue an existing log, which must be of the same coordinates and temperature.
 
     Notes
@@ -52,13 +52,16 @@ class ConstraintReporter:
     The first line is a comment that describes the simulation, and the second names the columns. Those of a
     coordinate end in its number, counted from 1.
 
-    | Column | Meaning |
-    |---|---|
-    | `step`, `time_ps` | The simulation's step, and its time in ps |
-    | `target1`, `value1` | Where the coordinate is held, and where it is, in nm or rad |
-    | `force1` | λ, whose mean is +dF_rigid/dz, in kJ/mol per nm or per rad |
-    | `weight` | Z^(-1/2), whose mean gives the Fixman term |
-    | `proposals`, `accepted` and the rest | The counts of `Statistics`, since the row before |
+    ``step``, ``time_ps``
+        The simulation's step, and its time in ps.
+    ``target1``, ``value1``
+        Where the coordinate is held, and where it is, in nm or rad.
+    ``force1``
+        λ, whose mean is +dF_rigid/dz, in kJ/mol per nm or per rad.
+    ``weight``
+        Z^(-1/2), whose mean gives the Fixman term.
+    ``proposals``, ``accepted`` and the rest
+        The counts of `Statistics`, since the row before.
 
     Examples
     --------
@@ -181,7 +184,8 @@ def _header(driver: Driver) -> str:
     }
     if driver.parts.variant.mass is not None:
         about["mass_matrix"] = hashlib.sha256(driver.parts.variant.mass.tobytes()).hexdigest()[:12]
-    if pressure := _pressure_of(driver):
+    pressure = _pressure_of(driver)
+    if pressure:
         about["pressure"] = pressure
     if driver.parts.restraints:
         about["restraints"] = list(map(repr, driver.parts.restraints))

@@ -7,7 +7,6 @@ and the Metropolis test would accept nothing.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 
 from omm_ghmc.support.units import Array
 
@@ -18,37 +17,45 @@ from .steering import Integrity, drag, shortest_way
 from .tuning import tune_timestep
 
 _FRICTION = 20.0  # 1/ps; carries off the work of steering
-_STEPS_PER_MOVE = 4
+_STEPS_PER_MOVE = 4  # of the targets
 _STEERING_ATTEMPTS = 3
 _COOLING_STRETCH = 10  # steps
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
+_REGROWTH = 1.05  # of a shortened time step, after each stable run
+_MOST_SHORTENING = 100  # of the time step
 
 
 class Langevin:
-    """Unadjusted dynamics that backs off, with a shorter step, when it overheats."""
+    """Unadjusted dynamics that backs off, with a shorter step, when it overheats.
 
-    def __init__(self, driver: Driver, stretch: Callable[[int, float], bool]) -> None:
-        self._sampler, self._potential, self._stretch = driver.sampler, driver.full_potential, stretch
-        safe = driver.model.safe_timestep_with(driver.sampler.masses)
-        self._longest = self._timestep = min(safe, driver.settings.timestep or math.inf)
-        self._too_hot = 2 * driver.manifold.degrees_of_freedom + 50  # kT
+    `run_steps(steps, timestep)` comes from `Sampler.unadjusted`, and returns whether the steps could be taken.
+    """
+
+    def __init__(self, driver: Driver, run_steps: Callable[[int, float], bool]) -> None:
+        self._driver = driver
+        self._run_steps = run_steps
+        safe_timestep = driver.model.safe_timestep_with(driver.sampler.masses)
+        self._longest_timestep = min(safe_timestep, driver.settings.timestep or math.inf)
+        self._timestep = self._longest_timestep
+        self._too_hot = 2 * driver.manifold.degrees_of_freedom + 50  # kT of kinetic energy, over four times the mean
 
     def run(self, steps: int) -> bool:
-        sampler = self._sampler
+        """Take the steps, and return whether they were stable. If not, the positions stay as they were."""
+        sampler = self._driver.sampler
         before = sampler.positions.copy()
-        ran = self._stretch(steps, self._timestep)
-        if ran and sampler.kinetic_energy < self._too_hot * sampler.chain.thermostat.kt:
-            self._timestep = min(self._longest, 1.05 * self._timestep)
-            return True
-        if ran and self._potential() < self._potential(before):  # released strain, not an unstable step
-            sampler.draw_velocities()
-            return True
-        if ran:
+        if self._run_steps(steps, self._timestep):
+            if sampler.kinetic_energy < self._too_hot * sampler.chain.thermostat.kt:
+                self._timestep = min(self._longest_timestep, _REGROWTH * self._timestep)
+                return True
+            heat_is_released_strain = self._driver.full_potential() < self._driver.full_potential(before)
+            if heat_is_released_strain:
+                sampler.draw_velocities()
+                return True
             sampler.positions[:] = before
             sampler.manifold.linearize(sampler.metric, sampler.point)
             sampler.evaluate()
         sampler.draw_velocities()
-        self._timestep = max(self._timestep / 2, self._longest / 100)
+        self._timestep = max(self._timestep / 2, self._longest_timestep / _MOST_SHORTENING)
         return False
 
 
@@ -57,41 +64,45 @@ def equilibrate(
 ) -> None:
     """Steer through the points of `route`, by default straight to the targets, then thermalise for `steps`.
 
+    A third of the steps is unadjusted. The rest are the exact chain's, and with `tune` they choose its time step.
     If steering flips a peptide or double bond, it starts again. A flip that comes every time is taken to be what the
     targets ask for. With `learn`, the further moves adapt themselves on the way.
     """
     sampler = driver.sampler
     relieve(driver)
-    start, legs = sampler.snapshot(), route or [shortest_way(driver)]
+    start = sampler.snapshot()
+    goals = route or [shortest_way(driver)]
     isomer = Isomer(driver.model.system, driver.settings.kt, start.positions)
     learning = sampler.schedule.learning if learn else nullcontext
     for attempt in range(_STEERING_ATTEMPTS):
-        if attempt:
-            sampler.restore(replace(start, numbers=start.numbers | {"rng": sampler.rng.bit_generator.state}))
-        with sampler.unadjusted(_FRICTION) as stretch, learning():
-            _steer_and_cool(driver, Langevin(driver, stretch), steps, legs)
+        if attempt > 0:
+            driver.rewind(start)
+        with sampler.unadjusted(_FRICTION) as run_steps, learning():
+            langevin = Langevin(driver, run_steps)
+            _steer(driver, langevin, steps, goals)
+            _cool(driver, langevin, math.ceil(steps / 3 / _COOLING_STRETCH))
         if not isomer.differs(sampler.positions):
             break
     if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
         sampler.draw_velocities()
+    exact_steps = steps - steps // 3
     with sampler.off_the_record(), learning():
         if tune:
-            tune_timestep(driver, steps - steps // 3)
+            tune_timestep(driver, exact_steps)
         else:
-            sampler.advance(steps - steps // 3)
+            sampler.advance(exact_steps)
 
 
-def _steer_and_cool(driver: Driver, langevin: Langevin, steps: int, legs: Sequence[Array]) -> None:
-    sampler = driver.sampler
-    sampler.evaluate()
-    integrity, pace = Integrity(driver), steps / (2 * _STEPS_PER_MOVE * len(legs))
+def _steer(driver: Driver, langevin: Langevin, steps: int, goals: Sequence[Array]) -> None:
+    """Drag the targets through the goals, in at least half of `steps` unless they are close."""
+    driver.sampler.evaluate()
+    integrity = Integrity(driver)
+    moves_per_goal = steps / (2 * _STEPS_PER_MOVE * len(goals))
     with driver.potential.without_energy():
-        for goal in legs:
-            drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), pace, integrity)
+        for goal in goals:
+            drag(driver, goal, lambda: langevin.run(_STEPS_PER_MOVE), moves_per_goal, integrity)
     driver.settle()
-    sampler.evaluate()
-    _cool(driver, langevin, math.ceil(steps / 3 / _COOLING_STRETCH))
-    sampler.evaluate()
+    driver.sampler.evaluate()
 
 
 def _cool(driver: Driver, langevin: Langevin, stretches: int) -> None:
@@ -104,9 +115,11 @@ def _cool(driver: Driver, langevin: Langevin, stretches: int) -> None:
         if driver.volume_moves and stretch % between_volume_moves == 0:
             sampler.evaluate()
             driver.volume_moves.run(sampler.chain, sampler.rng)
-    freedom = driver.manifold.degrees_of_freedom
+    mean = driver.manifold.degrees_of_freedom / 2  # of the kinetic energy in kT, and also its variance
+    cool_enough = (mean + 3 * math.sqrt(mean)) * driver.settings.kt
     for _ in range(_MOST_COOLING_STRETCHES):
-        if sampler.kinetic_energy < (freedom / 2 + 3 * math.sqrt(freedom / 2)) * driver.settings.kt:
+        if sampler.kinetic_energy < cool_enough:
             break
         with driver.potential.without_energy():
             langevin.run(_COOLING_STRETCH)
+    sampler.evaluate()

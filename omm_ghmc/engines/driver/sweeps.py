@@ -1,11 +1,11 @@
 """A rough mean force along a slow coordinate, from dragging it on a spring. The state is put back afterwards."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from omm_ghmc.sampling.terms import KNOTS, LOWER, STIFFNESS, UPPER
-from omm_ghmc.support.units import wrap
+from omm_ghmc.support.units import Array, wrap
 
 from .driver import Driver
 from .equilibration import Langevin
@@ -13,43 +13,84 @@ from .isomers import Isomer
 from .steering import Integrity
 
 _FRICTION = 4.0  # 1/ps
-_HIGHEST = 40  # kT of work above the lowest point, drag included
-_STEPS_PER_LOOK, _MOST_STATIONS = 6, 3 * KNOTS
+_HIGHEST_WORK = 40  # kT above the lowest point, drag included
+_STEPS_PER_SAMPLE = 6
+_SAMPLES_OF_THE_SPREAD = 60  # which set the stride along a coordinate that has no period
+_MOST_STRIDES = 3 * KNOTS  # along such a coordinate
 
 
-def sweep(driver: Driver, k: int, direction: int, steps: int) -> list[list[float]]:
-    """Values of flattened coordinate `k`, each with the slope there. It ends after one period, on a high wall, or
-    before any damage to the molecule, so that no bias is ever learnt across an inversion or a flip."""
-    sampler, terms, kt = driver.sampler, driver.sampler.chain.bias, driver.settings.kt
-    start, period = sampler.snapshot(), driver.flattened.coordinates[k].period
-    integrity, isomer = Integrity(driver), Isomer(driver.model.system, kt, start.positions)
-    points, work, looks = [], 0.0, max(1, steps // KNOTS // _STEPS_PER_LOOK)
-    shapes = np.zeros_like(terms.shapes)
-    with sampler.unadjusted(_FRICTION) as stretch, sampler.overriding(terms, active=1, shapes=shapes):
-        langevin = Langevin(driver, stretch)
+def sweep(driver: Driver, index: int, direction: int, steps: int) -> list[list[float]]:
+    """Drag the flattened coordinate `index` up (+1) or down (-1), and return its values, each with the slope there.
 
-        def value() -> float:
-            langevin.run(_STEPS_PER_LOOK)
-            return terms.values[k]
+    The sweep ends after one period, on a high wall, or before any damage to the molecule, so that no bias is ever
+    learnt across an inversion or a flip. One period takes about `steps` steps.
+    """
+    sampler = driver.sampler
+    start = sampler.snapshot()
+    integrity = Integrity(driver)
+    isomer = Isomer(driver.model.system, driver.settings.kt, start.positions)
+    may_flip = isomer.turns_with(driver.flattened.atoms[index])
 
-        sampler.evaluate()
-        stride = period / KNOTS if period else np.std([value() for _ in range(60)]) / 2
-        centre, stiffness = terms.values[k], kt / stride**2
-        for _ in range(KNOTS if period else _MOST_STATIONS):
-            lag = 0.0
-            for _ in range(looks):
-                centre += direction * stride / looks
-                shapes[k, [STIFFNESS, LOWER, UPPER]] = stiffness, centre, centre
-                sampler.evaluate()
-                lag += wrap(centre - value(), period) / looks
-            work = max(0.0, work + direction * stiffness * lag * stride)
-            if integrity.damage() or (
-                isomer.differs(sampler.positions) and not isomer.turns_with(driver.flattened.atoms[k])
-            ):
-                break
-            points.append([float(centre - direction * stride / 2 - lag), float(stiffness * lag)])
-            if work > _HIGHEST * kt:
-                break
-    sampler.restore(replace(start, numbers=start.numbers | {"rng": sampler.rng.bit_generator.state}))
+    def is_damaged() -> bool:
+        return integrity.damage() is not None or (isomer.differs(sampler.positions) and not may_flip)
+
+    bias = sampler.chain.bias
+    shapes = np.zeros_like(bias.shapes)  # the spring stands in for the bias
+    with sampler.unadjusted(_FRICTION) as run_steps, sampler.overriding(bias, active=1, shapes=shapes):
+        spring = _MovingSpring(driver, Langevin(driver, run_steps), index, shapes)
+        samples_per_stride = max(1, steps // KNOTS // _STEPS_PER_SAMPLE)
+        points = spring.pull(direction, samples_per_stride, is_damaged)
+    driver.rewind(start)
     sampler.evaluate()
     return points
+
+
+class _MovingSpring:
+    """A harmonic restraint on one flattened coordinate. How far that lags behind it measures the mean force."""
+
+    def __init__(self, driver: Driver, langevin: Langevin, index: int, shapes: Array) -> None:
+        self._sampler = driver.sampler
+        self._langevin = langevin
+        self._index = index
+        self._shapes = shapes
+        self._kt = driver.settings.kt
+        self._period = driver.flattened.coordinates[index].period
+        self._bias = driver.sampler.chain.bias
+        self._sampler.evaluate()
+        if self._period:
+            self._stride = self._period / KNOTS
+        else:
+            self._stride = np.std([self._next_value() for _ in range(_SAMPLES_OF_THE_SPREAD)]) / 2
+        self._centre = self._bias.values[index]
+        self._stiffness = self._kt / self._stride**2
+
+    def pull(self, direction: int, samples_per_stride: int, is_damaged: Callable[[], bool]) -> list[list[float]]:
+        """Move on stride by stride, and return the coordinate's mean value and the mean force over each."""
+        points = []
+        work = 0.0
+        for _ in range(KNOTS if self._period else _MOST_STRIDES):
+            lag = self._move_one_stride(direction, samples_per_stride)
+            if is_damaged():
+                break
+            mean_centre = self._centre - direction * self._stride / 2
+            points.append([float(mean_centre - lag), float(self._stiffness * lag)])
+            work = max(0.0, work + direction * self._stiffness * lag * self._stride)
+            if work > _HIGHEST_WORK * self._kt:
+                break
+        return points
+
+    def _move_one_stride(self, direction: int, samples: int) -> float:
+        """Move the centre in `samples` equal parts, and return the mean lag of the coordinate behind it."""
+        lag = 0.0
+        for _ in range(samples):
+            self._centre += direction * self._stride / samples
+            self._shapes[self._index, STIFFNESS] = self._stiffness
+            self._shapes[self._index, [LOWER, UPPER]] = self._centre
+            self._sampler.evaluate()
+            lag += wrap(self._centre - self._next_value(), self._period) / samples
+        return lag
+
+    def _next_value(self) -> float:
+        """Run a few steps, and return the coordinate after them."""
+        self._langevin.run(_STEPS_PER_SAMPLE)
+        return self._bias.values[self._index]

@@ -4,15 +4,18 @@ from collections.abc import Iterable, Sequence
 
 from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.model.diagnostics.sites import site_notes
+from omm_ghmc.model.diagnostics.suspects import ImageCheck, dihedral_notes
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.sites import site_notes
-from omm_ghmc.model.suspects import ImageCheck, dihedral_notes
 from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import warn
 from omm_ghmc.support.units import Array
 
-_ALMOST_NOTHING = 0.02
+_ALMOST_NOTHING = 0.02  # the acceptance that is warned of
+_FIRST_BATCH_STEPS = 100
+_SMALLEST_BATCH = 5  # proposals
+_LATER_BATCH = 500  # proposals
 
 
 class InputWatch:
@@ -42,15 +45,20 @@ class InputWatch:
 
 
 class AcceptanceWatch:
-    """Judges the first few proposals after a new start, then batches of 500. It warns once per start."""
+    """Warns, once, if almost nothing is accepted. It judges the first few proposals, and then large batches."""
 
     def __init__(self, statistics: Statistics, steps_per_proposal: int) -> None:
-        self._before, self._batch, self._warned = statistics, max(5, 100 // steps_per_proposal), False
+        self._before = statistics
+        self._batch = max(_SMALLEST_BATCH, _FIRST_BATCH_STEPS // steps_per_proposal)
+        self._warned = False
 
     def update(self, statistics: Statistics) -> None:
+        """Take the counts so far, and judge the batch if it is complete."""
         if self._warned or statistics.proposals - self._before.proposals < self._batch:
             return
-        recent, self._before, self._batch = statistics - self._before, statistics, 500
+        recent = statistics - self._before
+        self._before = statistics
+        self._batch = _LATER_BATCH
         if recent.acceptance < _ALMOST_NOTHING:
             self._warned = True
             warn(

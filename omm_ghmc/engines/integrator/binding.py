@@ -16,11 +16,13 @@ from omm_ghmc.support.units import Array, wrap
 
 from .helpers import Helpers
 
-_MOLECULES_TRIED = 8
+_MOLECULES_TRIED = 8  # of each coordinate
+_LATTICE_STEPS = [1, 2, 3]  # of each box vector; unequal, so that their effects do not cancel
+_ROUNDING = 1e-5  # relative
 
 
 def check_helpers(system: openmm.System, helpers: Helpers) -> None:
-    """The program reads each helper as a whole force group."""
+    """Refuse a System in which a helper is not alone in its force group, which the program reads as a whole."""
     forces = [(force.getName(), force.getForceGroup()) for force in system.getForces()]
     for helper in helpers:
         if (helper.switch, helper.group) not in forces:
@@ -28,35 +30,52 @@ def check_helpers(system: openmm.System, helpers: Helpers) -> None:
                 "The helper forces that GHMCIntegrator added to the System were removed, or are no longer in their "
                 "force groups. Arrange the System's forces first, and then create the integrator."
             )
-        for name in (name for name, group in forces if group == helper.group and name != helper.switch):
-            raise GHMCError(
-                f"{name} is in force group {helper.group}, which GHMCIntegrator took for itself. Give it another "
-                "group, or add it to the System before you create the integrator."
-            )
-
-
-def _changed(coordinates: CoordinateSet, positions: Array, moved: Array) -> list[Coordinate]:
-    pairs = zip(coordinates.coordinates, coordinates.values(positions), coordinates.values(moved), strict=True)
-    return [coordinate for coordinate, a, b in pairs if abs(wrap(b - a, coordinate.period)) > 1e-5 * (1 + abs(a))]
+        for name, group in forces:
+            if group == helper.group and name != helper.switch:
+                raise GHMCError(
+                    f"{name} is in force group {helper.group}, which GHMCIntegrator took for itself. Give it another "
+                    "group, or add it to the System before you create the integrator."
+                )
 
 
 def depends_on_images(model: Model, coordinates: CoordinateSet, positions: Array) -> bool:
-    """Whether a coordinate changes when one of its molecules moves to another periodic image, as on a GPU."""
-    labels, shift = model.molecules.labels, [1, 2, 3] @ model.particles.box
-    touched = [np.unique(labels[atoms]) for atoms in coordinates.atoms]
-    tried = (label for own in touched for label in own[:: 1 + len(own) // _MOLECULES_TRIED])
-    return any(_changed(coordinates, positions, positions + np.outer(labels == label, shift)) for label in tried)
+    """Return whether a coordinate changes when one of its molecules moves to another periodic image, as on a GPU."""
+    labels = model.molecules.labels
+    shift = _LATTICE_STEPS @ model.particles.box
+    for atoms in coordinates.atoms:
+        molecules = np.unique(labels[atoms])
+        stride = 1 + len(molecules) // _MOLECULES_TRIED
+        for molecule in molecules[::stride]:
+            moved = positions + np.outer(labels == molecule, shift)
+            if _first_changed(coordinates, positions, moved) is not None:
+                return True
+    return False
 
 
 def check_wrapping(context: openmm.Context, model: Model, held: Sequence[Coordinate]) -> None:
-    """With a cutoff, a GPU platform wraps molecules into the box, and the helper forces see only those positions."""
+    """Refuse a held coordinate that wrapping changes.
+
+    With a cutoff, a GPU platform wraps molecules into the box, and the helper forces see only those positions.
+    """
     if not (held and model.periodic and model.has_cutoff and context.getPlatform().getName() in GPU_PLATFORMS):
         return
-    states = [context.getState(positions=True, velocities=True, enforcePeriodicBox=flag) for flag in (False, True)]
-    model.particles.box[:] = box_of(states[0].getPeriodicBoxVectors())
-    positions, wrapped = (phase_point(state, len(model.masses))[0] for state in states)
-    for coordinate in _changed(CoordinateSet(held, model.particles), positions, wrapped):
+    state = context.getState(positions=True, velocities=True)
+    wrapped_state = context.getState(positions=True, velocities=True, enforcePeriodicBox=True)
+    model.particles.box[:] = box_of(state.getPeriodicBoxVectors())
+    positions, _ = phase_point(state, len(model.masses))
+    wrapped, _ = phase_point(wrapped_state, len(model.masses))
+    coordinate = _first_changed(CoordinateSet(held, model.particles), positions, wrapped)
+    if coordinate is not None:
         raise GHMCError(
             f"{coordinate!r} changes when molecules are wrapped into the periodic box, which this platform does by "
             "itself. Use GHMCSimulation, or keep the coordinate's molecules inside the box."
         )
+
+
+def _first_changed(coordinates: CoordinateSet, positions: Array, moved: Array) -> Coordinate | None:
+    """Return the first coordinate that has another value at the moved positions, or None."""
+    rows = zip(coordinates.coordinates, coordinates.values(positions), coordinates.values(moved), strict=True)
+    for coordinate, before, after in rows:
+        if abs(wrap(after - before, coordinate.period)) > _ROUNDING * (1 + abs(before)):
+            return coordinate
+    return None

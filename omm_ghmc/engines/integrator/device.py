@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import openmm
@@ -19,50 +18,71 @@ from omm_ghmc.support.units import Array
 
 from .integrator import GHMCIntegrator
 
+ContextMaker = Callable[[openmm.System, openmm.Integrator], openmm.Context]
+
+
+def _integrator_settings(settings: ChainSettings) -> ChainSettings:
+    """Return a driver's settings as an integrator's. Tolerances at the driver's defaults give way to its own."""
+    chosen = {}
+    for name in ("newton_tolerance", "reverse_tolerance"):
+        if getattr(settings, name) != ChainSettings.options[name].default:
+            chosen[name] = getattr(settings, name)
+    any_timestep = 0.001  # each call of `sample` sets the real one
+    return ChainSettings.restored(settings.by_name()).but(timestep=any_timestep).with_keywords(**chosen)
+
 
 class DeviceSampler:
-    """Stands in for `driver.sampler.sample`, starting from that sampler's state and leaving the new one in it."""
+    """Stands in for `driver.sampler.sample`, starting from that sampler's state and leaving the new one in it.
 
-    def __init__(self, driver: Driver, seed: int, make_context: Callable[[openmm.System, Any], openmm.Context]) -> None:
-        self._driver, system = driver, copy.deepcopy(driver.model.system)
+    It has a Context of its own, on a copy of the System, since the integrator adds forces to that.
+    """
+
+    def __init__(self, driver: Driver, seed: int, make_context: ContextMaker) -> None:
+        self._driver = driver
+        system = copy.deepcopy(driver.model.system)
         if driver.model.periodic:
             system.setDefaultPeriodicBoxVectors(*driver.model.particles.box)
-        tolerances = {name: getattr(driver.settings, name) for name in ("newton_tolerance", "reverse_tolerance")}
-        # The integrator has its own defaults for these.
-        chosen = {name: value for name, value in tolerances.items() if value != ChainSettings.options[name].default}
-        settings = ChainSettings.restored(driver.settings.by_name()).but(timestep=0.001).with_keywords(**chosen)
         held = Held(tuple(driver.coordinates.coordinates), (None,) * len(driver.coordinates))
-        self._integrator = GHMCIntegrator._of(Model(None, system), settings, held, seed)
+        self._integrator = GHMCIntegrator._of(Model(None, system), _integrator_settings(driver.settings), held, seed)
         self._context = make_context(system, self._integrator)
         self._integrator._suit_precision(self._context)
 
-    def _traced(self) -> Array:
+    def sample(self, steps: int) -> Array:
+        """Advance by time steps, and return a row for each proposal, with the columns of `Sampler.sample`."""
+        sampler = self._driver.sampler
+        chain = sampler.chain
+        self._context.setPositions(sampler.positions)
+        self._context.setVelocities(sampler.velocities)
+        self._integrator.setStepSize(chain.timestep)
+        self._integrator._set_targets(self._driver.targets)
+        chain.pending += steps
+        rows = []
+        while chain.pending >= chain.length:
+            outcome = self._propose(chain.length)
+            state = self._context.getState(positions=True, velocities=True, forces=True)
+            sampler.positions[:], sampler.velocities[:] = phase_point(state, len(sampler.masses))
+            accepted = outcome == Outcome.ACCEPTED
+            rows.append([chain.length, outcome, accepted, *self._driver.observe(state), *self._traced_values()])
+            chain.counts[outcome] += 1
+            chain.pending -= chain.length
+            chain.length = int(self._integrator._get("length"))
+        if not rows:
+            return sampler.sample(0)  # empty, with the right columns
+        return np.array(rows, dtype=float)
+
+    def _propose(self, length: int) -> int:
+        """Run one proposal of `length` time steps in a single step of the program, and return its outcome."""
+        integrator = self._integrator
+        integrator._set("length", length)
+        integrator._set("pending", length - 1)
+        openmm.CustomIntegrator.step(integrator, 1)
+        if integrator._get("off_target"):
+            raise GHMCError("GHMCIntegrator cannot meet the constraints on this platform. Use engine='driver'.")
+        return int(integrator._get("outcome"))
+
+    def _traced_values(self) -> Array:
+        """Return the coordinates that the sampler is tracing, if any, at its positions."""
         tracer = self._driver.sampler.chain.tracer
         if len(tracer.values):
             evaluate(tracer.coordinates, self._driver.sampler.positions, tracer.values[0], tracer.gradient)
         return tracer.values[:1].ravel()
-
-    def sample(self, steps: int) -> Array:
-        sampler, integrator, context = self._driver.sampler, self._integrator, self._context
-        chain, rows = sampler.chain, []
-        context.setPositions(sampler.positions)
-        context.setVelocities(sampler.velocities)
-        integrator.setStepSize(chain.timestep)
-        integrator._set_targets(self._driver.targets)
-        chain.pending += steps
-        while chain.pending >= chain.length:
-            integrator._set("length", chain.length)
-            integrator._set("pending", chain.length - 1)
-            openmm.CustomIntegrator.step(integrator, 1)
-            if integrator._get("off_target"):
-                raise GHMCError("GHMCIntegrator cannot meet the constraints on this platform. Use engine='driver'.")
-            state = context.getState(positions=True, velocities=True, forces=True)
-            sampler.positions[:], sampler.velocities[:] = phase_point(state, len(sampler.masses))
-            outcome = int(integrator._get("outcome"))
-            rows.append(
-                [chain.length, outcome, outcome == Outcome.ACCEPTED, *self._driver.observe(state), *self._traced()]
-            )
-            chain.counts[outcome] += 1
-            chain.pending -= chain.length
-            chain.length = int(integrator._get("length"))
-        return np.array(rows, dtype=float) if rows else sampler.sample(0)

@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import openmm
@@ -14,18 +13,20 @@ from omm_ghmc.engines.driver.watch import AcceptanceWatch
 from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.units import Number
 
 
 class Stepper(openmm.LangevinMiddleIntegrator):
-    """Hands `step` to the driver; OpenMM's own step never runs.
+    """Hands `step` and OpenMM's setters to the driver. OpenMM's own step never runs.
 
     This base class is the cheapest to ask for energies, and lets states pass to and from a Langevin run.
     """
 
     def __init__(self, settings: ChainSettings) -> None:
         super().__init__(settings.temperature, float(np.mean(settings.friction)), settings.timestep or 0.001)
-        self.has_timestep = settings.timestep is not None
-        self._planned, self._ran = 0, False
+        self.has_timestep = settings.timestep is not None  # an automatic one exists only once it is tuned
+        self._planned_steps = 0
+        self._plan_has_run = False
 
     def attach(self, current_driver: Callable[[], Driver]) -> None:
         """Take the simulation's method that returns a driver for the System as it now is."""
@@ -41,79 +42,97 @@ class Stepper(openmm.LangevinMiddleIntegrator):
         return current_driver()
 
     def watch_afresh(self) -> None:
+        """Judge the acceptance anew from here, after a new start."""
         driver = self._driver
         self._watch = AcceptanceWatch(driver.sampler.statistics, driver.settings.steps_per_proposal)
 
     @contextmanager
     def all_at_once(self, steps: int) -> Iterator[None]:
-        """Simulation steps in tens. In here the first call runs all `steps`, and the others nothing."""
-        self._planned, self._ran = steps, False
+        """Make the first call of `step` in here run all `steps`, and the others nothing.
+
+        OpenMM's Simulation asks for ten steps at a time, and each call costs a transfer of the state.
+        """
+        self._planned_steps = steps
+        self._plan_has_run = False
         try:
             yield
         finally:
-            self._planned = 0
+            self._planned_steps = 0
 
     def step(self, steps: int) -> None:
-        if self._planned:
-            steps, skip, self._ran = self._planned, self._ran, True
-            if skip:
+        """Advance the chain from the Context's state, and leave the new state and time in the Context."""
+        if self._planned_steps:
+            if self._plan_has_run:
                 return
+            self._plan_has_run = True
+            steps = self._planned_steps
         if not self.has_timestep:
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
         driver = self._driver
-        sampler, context = driver.sampler, driver.context
         if driver.load():
             self.watch_afresh()
-        changed = driver.settle()
-        pending, due = sampler.chain.pending, sampler.chain.pending + steps >= sampler.chain.length
-        if due:
+        was_projected = driver.settle()
+        chain = driver.sampler.chain
+        pending_before = chain.pending
+        proposal_is_due = chain.pending + steps >= chain.length
+        if proposal_is_due:
             driver.follow_parameters()
-            sampler.evaluate()  # parameters may have changed, so no energy is kept between calls
+            driver.sampler.evaluate()  # parameters may have changed, so no energy is kept between calls
         try:
-            sampler.advance(steps)
+            driver.sampler.advance(steps)
         except BaseException:
             # Only finished proposals count, so that the Context holds a state of the chain after Ctrl-C too.
-            steps = max(0, steps - sampler.chain.pending)
-            sampler.chain.pending = 0 if steps else pending
+            steps = max(0, steps - chain.pending)
+            chain.pending = 0 if steps else pending_before
             raise
         finally:
-            if due or changed:
+            if proposal_is_due or was_projected:
                 driver.store()
+            context = driver.context
             context.setStepCount(context.getStepCount() + steps)
-            context.setTime(context.getTime().value_in_unit(unit.picosecond) + steps * sampler.chain.timestep)
-        self._watch.update(sampler.statistics)
+            context.setTime(context.getTime().value_in_unit(unit.picosecond) + steps * chain.timestep)
+        self._watch.update(driver.sampler.statistics)
 
     def computeSystemTemperature(self) -> unit.Quantity:
-        """What StateDataReporter shows. Held coordinates count as constraints, and a CMMotionRemover does not."""
+        """Return what StateDataReporter shows. Held coordinates count as constraints; a CMMotionRemover does not."""
         driver = self._driver
         driver.load()
-        kinetic, count = driver.sampler.kinetic_energy, max(driver.manifold.degrees_of_freedom, 1)
-        return 2 * kinetic / (count * units.BOLTZMANN) * unit.kelvin
+        freedom = max(driver.manifold.degrees_of_freedom, 1)
+        return 2 * driver.sampler.kinetic_energy / (freedom * units.BOLTZMANN) * unit.kelvin
 
     def use_timestep(self, picoseconds: float) -> None:
+        """Run with this time step. An automatic one stays automatic, so `equilibrate` tunes it again."""
         super().setStepSize(picoseconds)
-        self._driver.sampler.chain.timestep, self.has_timestep = picoseconds, True
+        self._driver.sampler.chain.timestep = picoseconds
+        self.has_timestep = True
 
-    def _change(self, **values: Any) -> None:
-        self._driver.settings = self._driver.sampler.settings = self._driver.settings.but(**values)
-
-    def setStepSize(self, size: Any) -> None:
-        self.use_timestep(units.checked_timestep(units.timestep(size), len(self._driver.model.masses)))
-        self._change(timestep=self._driver.sampler.chain.timestep)
-
-    def setTemperature(self, temp: Any) -> None:
+    def _change_settings(self, **values: float) -> None:
         driver = self._driver
-        self._change(temperature=units.temperature(temp))
+        driver.settings = driver.settings.but(**values)
+        driver.sampler.settings = driver.settings
+
+    def setStepSize(self, size: Number) -> None:
+        """Fix the time step. A bare number is in ps."""
+        self.use_timestep(units.checked_timestep(units.timestep(size), len(self._driver.model.masses)))
+        self._change_settings(timestep=self._driver.sampler.chain.timestep)
+
+    def setTemperature(self, temp: Number) -> None:
+        """Change the temperature of the chain and of the System's barostat. A bare number is in K."""
+        driver = self._driver
+        self._change_settings(temperature=units.temperature(temp))
         driver.sampler.chain.thermostat.kt = driver.settings.kt
         super().setTemperature(driver.settings.temperature)
         if "MonteCarloTemperature" in driver.context.getParameters():  # of a barostat that is turned off, too
             driver.context.setParameter("MonteCarloTemperature", driver.settings.temperature)
 
-    def setFriction(self, coeff: Any) -> None:
+    def setFriction(self, coeff: Number) -> None:
+        """Give all particles this friction. A bare number is in 1/ps."""
         rate = units.to_float(coeff, unit.picosecond**-1, "friction")
         super().setFriction(rate)
         thermostat = self._driver.sampler.chain.thermostat
-        thermostat.frictions[:], thermostat.uniform = rate, 1
+        thermostat.frictions[:] = rate
+        thermostat.uniform = 1
 
     def setRandomNumberSeed(self, seed: int) -> None:
+        """Restart the chain's random numbers. As in OpenMM, 0 asks for a random seed."""
         self._driver.sampler.reseed(units.integer(seed, "seed") or None)
