@@ -1,38 +1,111 @@
-"""What a new run uses where the user does not choose. docs/performance.md gives the measurements behind it."""
+"""How a new run spends its steps where the user does not choose. docs/performance.md gives the measurements."""
 
 import math
 
 import numpy as np
 
+from omm_ghmc.engines.driver.tuning import automatic_settings, is_small_molecule, suited_to_jumps
+from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.settings import ChainSettings
+from omm_ghmc.support.errors import GHMCError
 
-FRAMES = 100  # per window
-STEPS_WORTH_A_PILOT = 20_000
+from .windows.settings import CampaignSettings
+
 STEPS_WORTH_A_BIAS = 5000  # of a walker; in fewer, it would not cross even a flat stretch
-CHAINS_AT_EACH_END = 4  # of slow growth
-_SHORTEST_SWEEP, _LONGEST_SWEEP = 2500, 20_000
+_STEPS_WORTH_A_PILOT = 20_000  # of a window
+_FRAMES = 100  # per window
+_FEWEST_PROPOSALS = 40  # of a walker, for an error bar
+_FIRST_ROUND_PROPOSALS = 50  # of a walker, for a first error bar
+_SHORTEST_SWEEP = 2500  # steps
+_LONGEST_SWEEP = 20_000  # steps
 
 
-def fitted_length(settings: ChainSettings, steps_per_walker: int) -> int:
-    """Short runs get short proposals, so that there are enough of them for an error bar."""
-    return max(1, min(settings.steps_per_proposal, steps_per_walker // 40))
+def with_proposals(settings: ChainSettings, options: CampaignSettings, model: Model, steps: int) -> ChainSettings:
+    """Return the settings with the splitting and the length that suit the engine, the System and the run's length."""
+    if options.engine == "integrator":
+        settings = suited_to_jumps(model, settings.but(jumps="none"), settings.splitting)
+    else:
+        settings = automatic_settings(model, settings, options.platform)
+    if options.sampling_masses is not None:
+        settings = settings.but(sampling_hydrogen_mass=0.0)
+    if options.pulls:
+        return settings
+    longest = steps // options.walkers // _FEWEST_PROPOSALS
+    return settings.unless_given(steps_per_proposal=max(1, min(settings.steps_per_proposal, longest)))
 
 
-def equilibration_steps(steps_per_walker: int) -> int:
+def with_pull_schedule(options: CampaignSettings, steps: int, flattened: int) -> CampaignSettings:
+    """Return the options of slow growth with its equilibration and sweeps, for pulls of `steps` steps.
+
+    `flattened` is the number of coordinates that need a bias.
+    """
+    chains = options.chains_at_each_end
+    steps_each_way = steps * options.pulls // chains // 2  # a chain sweeps in both directions
+    sweeps, sweep_steps = _sweeps(steps_each_way, flattened, 2 * chains)
+    options = options.unless_given(equilibration_steps=_equilibration_steps(steps))
+    return options.but(walkers=1, allocation="even", trajectory_interval=0, sweeps=sweeps, sweep_steps=sweep_steps)
+
+
+def with_window_schedule(
+    options: CampaignSettings, settings: ChainSettings, model: Model, steps: int, flattened: int, windows: int
+) -> CampaignSettings:
+    """Return the options of thermodynamic integration with all that precedes production, and the frames' interval.
+
+    `flattened` is the number of coordinates that need a bias, and `windows` the size of the grid.
+    """
+    pilot = _wants_pilot(options, model, steps)
+    _check_enough_steps(steps, settings, options.walkers, pilot)
+    first_round = 0
+    expected_steps = steps
+    if options.target_error:  # `steps` is then only a limit
+        fewest = _FIRST_ROUND_PROPOSALS * options.walkers * settings.steps_per_proposal
+        first_round = min(steps, max(fewest, steps // 50))
+        expected_steps = min(steps, 4 * first_round)
+    steps_per_walker = expected_steps // options.walkers
+    sweeps, sweep_steps = _sweeps(steps_per_walker, flattened, windows)
+    options = options.unless_given(
+        equilibration_steps=_equilibration_steps(steps_per_walker),
+        trajectory_interval=max(expected_steps // _FRAMES, settings.steps_per_proposal),
+    )
+    return options.but(
+        allocation="pilot" if pilot else "even",
+        pilot_steps=min(steps_per_walker // 12, 200_000) if pilot else 0,
+        first_round=first_round,
+        sweeps=sweeps,
+        sweep_steps=sweep_steps,
+    )
+
+
+def _wants_pilot(options: CampaignSettings, model: Model, steps: int) -> bool:
+    """Return whether pilot runs are to share out the steps. With a target error, the rounds do that."""
+    if options.target_error:
+        return False
+    if options.allocation == "auto":
+        return steps >= _STEPS_WORTH_A_PILOT and not is_small_molecule(model)
+    return options.allocation == "pilot"
+
+
+def _check_enough_steps(steps: int, settings: ChainSettings, walkers: int, pilot: bool) -> None:
+    """Refuse a run in which some walker could end with fewer than two proposals."""
+    longest_proposal = settings.length_range[1] * len(settings.stages)
+    fewest = 2 * walkers * longest_proposal
+    if pilot:
+        fewest *= 3  # the quietest window may get only a third of the average
+    if steps < fewest:
+        raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")
+
+
+def _equilibration_steps(steps_per_walker: int) -> int:
     return int(np.clip(steps_per_walker // 12, 1500, 50_000))
 
 
-def pilot_steps(steps_per_walker: int) -> int:
-    return min(steps_per_walker // 12, 200_000)
+def _sweeps(steps_per_walker: int, flattened: int, windows: int) -> tuple[int, int]:
+    """Return how many sweeps each walker runs, and the steps of each.
 
-
-def sweeps(steps_per_walker: int, flattened: int, windows: int) -> tuple[int, int]:
-    """How many for each walker, and their steps. An eighth of the run, if that gives each coordinate two windows."""
+    They take an eighth of the run, or more if that is needed to sweep each coordinate in two windows.
+    """
+    if not flattened:
+        return 0, 0
     budget = steps_per_walker // 8
     count = min(flattened, max(1, budget // _SHORTEST_SWEEP, math.ceil(2 * flattened / windows)))
-    return count, count and int(np.clip(budget // count, _SHORTEST_SWEEP, _LONGEST_SWEEP))
-
-
-def first_round(most_steps: int, settings: ChainSettings, walkers: int) -> int:
-    """Enough proposals for a first error bar."""
-    return min(most_steps, max(50 * walkers * settings.steps_per_proposal, most_steps // 50))
+    return count, int(np.clip(budget // count, _SHORTEST_SWEEP, _LONGEST_SWEEP))

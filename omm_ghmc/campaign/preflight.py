@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import openmm
@@ -26,7 +25,7 @@ from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.contexts.platforms import make_context
 from omm_ghmc.support.units import COULOMB, Array
 
-from .windows.plan import Inputs
+from .windows.records import Inputs
 
 _NOTICEABLE_JUMP = 0.04  # kT
 
@@ -34,7 +33,7 @@ _NOTICEABLE_JUMP = 0.04  # kT
 def geometry_driver(
     model: Model, inputs: Inputs, coordinates: list[Coordinate], settings: ChainSettings, parts: ChainParts
 ) -> Driver:
-    """A driver at the starting positions, on a Context with no forces."""
+    """Return a driver at the starting positions, on a Context with no forces."""
     bare = openmm.System()
     for _ in model.masses:
         bare.addParticle(1.0)
@@ -58,25 +57,29 @@ def input_notes(driver: Driver) -> list[str]:
 
 
 def strain_notes(driver: Driver) -> list[str]:
-    """Of the start, before its bonds are settled."""
-    model, held = driver.model, driver.coordinates.coordinates
+    """Return a warning if a bond of the start is far from its length. Call it before the bonds are settled."""
+    model = driver.model
+    held = driver.coordinates.coordinates
     strains = strained_bonds(model, driver.sampler.positions, model.particles.box, driver.settings.kt, held)
-    return [
-        f"The starting structure does not fit the System. In it, {strain.describe(model)}"
-        for strain in itertools.islice(strains, 1)
-    ]
+    strain = next(iter(strains), None)
+    if strain is None:
+        return []
+    return [f"The starting structure does not fit the System. In it, {strain.describe(model)}"]
 
 
-def check_reachable(driver: Driver, axes: list[Axis], further: Sequence[Any], steered: bool) -> list[Array]:
-    """Refuse redundant constraints, and corners of the grid that no geometry has. Returns structures at them.
+def check_reachable(driver: Driver, axes: list[Axis], further: Sequence[float | None], steered: bool) -> list[Array]:
+    """Refuse redundant constraints, and corners of the grid that no geometry has.
 
     `further` are the targets of the other held coordinates. With starts of its own, a window is not `steered` to.
+    Returns the starting structure, followed by those at the corners if they were tried.
     """
-    coordinates, sampler = driver.coordinates.coordinates, driver.sampler
+    coordinates = driver.coordinates.coordinates
+    sampler = driver.sampler
     for coordinate, axis in zip(coordinates, axes, strict=False):
         for value in axis.values:
             coordinate._check_target(value)
-    corners = list(itertools.product(*({axis.values[0], axis.values[-1]} for axis in axes), *([z] for z in further)))
+    ends = [{axis.values[0], axis.values[-1]} for axis in axes]
+    corners = [[*corner, *further] for corner in itertools.product(*ends)]
     for corner in corners:
         check_targets(driver.model, coordinates, corner, driver.settings.kt)
     driver.settle_in_place()
@@ -85,7 +88,7 @@ def check_reachable(driver: Driver, axes: list[Axis], further: Sequence[Any], st
     if steered and all(isinstance(coordinate, Expression) for coordinate in coordinates):
         start = sampler.snapshot()
         for corner in corners:
-            driver.targets = list(corner)
+            driver.targets = corner
             drag(driver, shortest_way(driver), lambda: project_onto_targets(driver), 0, None)
             structures.append(sampler.positions.copy())
             driver.restore(start)
@@ -93,16 +96,15 @@ def check_reachable(driver: Driver, axes: list[Axis], further: Sequence[Any], st
 
 
 def cutoff_notes(driver: Driver, axes: list[Axis]) -> list[str]:
-    """The mean force cannot see a jump in the energy. Estimate those that pulling two points apart passes over."""
-    model, notes = driver.model, []
-    forces = [force for force in model.system.getForces() if isinstance(force, openmm.NonbondedForce)]
-    for force, (coordinate, axis) in itertools.product(forces, zip(driver.coordinates.coordinates, axes, strict=False)):
-        if (
-            isinstance(coordinate, Distance)
-            and coordinate.axes == "xyz"
-            and force.getNonbondedMethod() != force.NoCutoff
-        ):
-            jump = _jump(force, coordinate, axis, model, driver.sampler.positions)
+    """Return a warning for each distance along which the plain energy jumps noticeably, as pairs cross the cutoff."""
+    notes = []
+    for force in driver.model.system.getForces():
+        if not isinstance(force, openmm.NonbondedForce) or force.getNonbondedMethod() == force.NoCutoff:
+            continue
+        for coordinate, axis in zip(driver.coordinates.coordinates, axes, strict=False):
+            if not isinstance(coordinate, Distance) or coordinate.axes != "xyz":
+                continue
+            jump = _summed_jumps(force, coordinate, axis, driver.model, driver.sampler.positions)
             if jump > _NOTICEABLE_JUMP * driver.settings.kt:
                 notes.append(
                     f"Between {axis.label.show(axis.values[0])} and {axis.label.show(axis.values[-1])}, atoms cross "
@@ -112,27 +114,43 @@ def cutoff_notes(driver: Driver, axes: list[Axis]) -> list[str]:
     return notes
 
 
-def _jump(force: openmm.NonbondedForce, distance: Distance, axis: Axis, model: Model, positions: Array) -> float:
+def _summed_jumps(
+    force: openmm.NonbondedForce, distance: Distance, axis: Axis, model: Model, positions: Array
+) -> float:
+    """Estimate the jumps in the energy, in kJ/mol, as a distance's two groups are drawn apart rigidly over the axis."""
     cutoff = force.getCutoffDistance().value_in_unit(unit.nanometer)
-    groups = [positions[list(point)] for point in distance.points]
-    centres = [distance._weights(p, model.particles) @ group for p, group in zip(distance.points, groups, strict=True)]
-    direction = (centres[1] - centres[0]) / np.linalg.norm(centres[1] - centres[0])
-    first, second = (
-        np.array([[q.value_in_unit_system(unit.md_unit_system) for q in force.getParticleParameters(i)] for i in point])
-        for point in distance.points
+    first_atoms, second_atoms = (list(point) for point in distance.points)
+    first_centre, second_centre = (
+        distance._weights(point, model.particles) @ positions[list(point)] for point in distance.points
     )
+    direction = (second_centre - first_centre) / np.linalg.norm(second_centre - first_centre)
+    first_parameters = _particle_parameters(force, first_atoms)
+    second_parameters = _particle_parameters(force, second_atoms)
+    first_tree = scipy.spatial.cKDTree(positions[first_atoms] - first_centre)
+    totals = []
+    for separation in axis.values[[0, -1]]:
+        second_tree = scipy.spatial.cKDTree(positions[second_atoms] - second_centre + separation * direction)
+        pairs = first_tree.sparse_distance_matrix(second_tree, cutoff, output_type="ndarray")
+        energies = _energies_at_cutoff(force, cutoff, first_parameters[pairs["i"]], second_parameters[pairs["j"]])
+        totals.append(np.sum(energies))
+    return float(abs(totals[1] - totals[0]))
+
+
+def _particle_parameters(force: openmm.NonbondedForce, atoms: list[int]) -> Array:
+    """Return a row of charge, σ and ε for each atom."""
+    rows = [force.getParticleParameters(atom) for atom in atoms]
+    return np.array([[value.value_in_unit_system(unit.md_unit_system) for value in row] for row in rows])
+
+
+def _energies_at_cutoff(force: openmm.NonbondedForce, cutoff: float, first: Array, second: Array) -> Array:
+    """Return the energy that each pair has just inside the cutoff, from the parameters of its two atoms."""
+    first_charge, first_sigma, first_epsilon = first.T
+    second_charge, second_sigma, second_epsilon = second.T
     screening = 0.0  # a reaction field is shifted to zero at the cutoff
     if force.getNonbondedMethod() > force.CutoffPeriodic:
         screening = erfc(math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())))
-    unswitched = not force.getUseSwitchingFunction() and force.getNonbondedMethod() != force.LJPME
-    totals = []
-    for r in axis.values[[0, -1]]:
-        moved = scipy.spatial.cKDTree(groups[1] - centres[1] + r * direction)
-        pairs = scipy.spatial.cKDTree(groups[0] - centres[0]).sparse_distance_matrix(
-            moved, cutoff, output_type="ndarray"
-        )
-        a, b = first[pairs["i"]], second[pairs["j"]]
-        sixth = ((a[:, 1] + b[:, 1]) / (2 * cutoff)) ** 6
-        dispersion = unswitched * 4 * np.sqrt(a[:, 2] * b[:, 2]) * (sixth**2 - sixth)
-        totals.append(np.sum(dispersion + COULOMB * screening * a[:, 0] * b[:, 0] / cutoff))
-    return float(abs(totals[1] - totals[0]))
+    coulomb = COULOMB * screening * first_charge * second_charge / cutoff
+    if force.getUseSwitchingFunction() or force.getNonbondedMethod() == force.LJPME:
+        return coulomb
+    sixth_power = ((first_sigma + second_sigma) / (2 * cutoff)) ** 6
+    return 4 * np.sqrt(first_epsilon * second_epsilon) * (sixth_power**2 - sixth_power) + coulomb

@@ -1,6 +1,7 @@
 """Showing progress: a bar in a terminal or a notebook, and a line now and then in a batch job's log."""
 
 import datetime
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -9,52 +10,68 @@ from contextlib import contextmanager
 from .call import ProgressCallback
 
 _SECONDS_BETWEEN_LOG_LINES = 20
-_ENOUGH_SECONDS, _ENOUGH_WORK = 3, 0.03
+_ENOUGH_SECONDS = 3  # to judge the pace from
+_ENOUGH_WORK = 0.03  # of the total, likewise
 
 
 def duration(seconds: float) -> str:
+    """Return a time as hours, minutes and seconds."""
     return str(datetime.timedelta(seconds=round(seconds)))
 
 
 class Clock:
-    """The time left. The first task includes starting up, so the pace counts from its end, once there is enough."""
+    """Estimates the time left. The first task includes starting up, so the pace counts from its end."""
 
     def __init__(self) -> None:
-        self._marks: list[tuple[float, int]] = []
+        self._done_at_start: int | None = None
+        self._first_task: tuple[float, int] | None = None  # when it ended, and the steps done by then
 
     def left(self, done: int, total: int) -> str:
+        """Return the time left in words, or nothing while it is too early to tell."""
         now = time.monotonic()
-        if len(self._marks) < 2 and not (self._marks and done <= self._marks[0][1]):
-            self._marks.append((now, done))
-        since, before = self._marks[-1]
-        if len(self._marks) < 2 or now - since < _ENOUGH_SECONDS or done - before < _ENOUGH_WORK * total:
+        if self._done_at_start is None:
+            self._done_at_start = done
+        if self._first_task is None:
+            if done > self._done_at_start:
+                self._first_task = (now, done)
             return ""
-        return f"{duration((now - since) * (total - done) / (done - before))} left"
-
-
-def _in_a_notebook() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel")
+        since, done_before = self._first_task
+        seconds = now - since
+        steps = done - done_before
+        if seconds < _ENOUGH_SECONDS or steps < _ENOUGH_WORK * total:
+            return ""
+        return f"{duration(seconds * (total - done) / steps)} left"
 
 
 @contextmanager
 def showing(choice: ProgressCallback | bool | None) -> Iterator[ProgressCallback | None]:
-    """True asks for lines in a log too."""
-    if callable(choice) or choice is False:
-        yield choice or None
+    """Yield the function that shows progress, or None, for a value of the keyword `progress`."""
+    if callable(choice):
+        yield choice
+    elif choice is False:
+        yield None
     elif _in_a_notebook():
         yield _notebook_bar()
     elif sys.stderr and sys.stderr.isatty():
         with _terminal_bar() as update:
             yield update
+    elif choice:
+        yield _log_lines()
     else:
-        yield _log_lines() if choice else None
+        yield None
+
+
+def _in_a_notebook() -> bool:
+    if "IPython" not in sys.modules:
+        return False
+    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 def _notebook_bar() -> ProgressCallback:
     from IPython.display import HTML, display
 
-    clock, handle = Clock(), display(HTML("sampling"), display_id=True)
+    clock = Clock()
+    handle = display(HTML("sampling"), display_id=True)
 
     def update(done: int, total: int) -> None:
         bar = f'<progress value="{done}" max="{total}"></progress>'
@@ -68,19 +85,23 @@ def _terminal_bar() -> Iterator[ProgressCallback]:
     from rich import progress
     from rich.console import Console
 
-    columns = "sampling", progress.BarColumn(), progress.TaskProgressColumn(), "{task.fields[left]}"
+    columns = ("sampling", progress.BarColumn(), progress.TaskProgressColumn(), "{task.fields[left]}")
     with progress.Progress(*columns, console=Console(stderr=True)) as bar:
-        clock, task = Clock(), bar.add_task("", total=None, left="")
+        clock = Clock()
+        task = bar.add_task("", total=None, left="")
         yield lambda done, total: bar.update(task, completed=done, total=total, left=clock.left(done, total))
 
 
 def _log_lines() -> ProgressCallback:
-    clock, logged = Clock(), [-float("inf")]
+    clock = Clock()
+    last_logged = -math.inf
 
     def update(done: int, total: int) -> None:
+        nonlocal last_logged
         left = clock.left(done, total)
-        if (left or done == total) and time.monotonic() - logged[0] > _SECONDS_BETWEEN_LOG_LINES:
-            logged[0] = time.monotonic()
+        has_news = bool(left) or done == total
+        if has_news and time.monotonic() - last_logged > _SECONDS_BETWEEN_LOG_LINES:
+            last_logged = time.monotonic()
             print(f"sampling: {done / total:.0%} done, {left or 'nothing left'}", file=sys.stderr)
 
     return update

@@ -5,8 +5,7 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
@@ -19,61 +18,92 @@ from .runs.windows import Progress
 from .starts import Starts
 from .windows.allocation import pilot_noise, shares
 from .windows.flattening import learn_biases, learn_pull_biases
-from .windows.plan import Plan, Task, Window
+from .windows.records import Flattening, Survey, Task, Walker, WalkerOutput, Window, WorkerSetup
 from .windows.tasks import advance
 
+MANIFEST_WAIT = 600  # seconds to wait for the manifest's lock
+
 # A task's length is what a kill can lose. It grows with the run, so that saving stays a small part of the work.
-_SHORTEST_TASK, _LONGEST_TASK = 1.0, 60.0
-_RETRIES, _LOOK_UP = 2, 5.0
-_CAUTION = 0.85  # the middle of a path may be stiffer than its ends, and a pull has no Metropolis test
-MANIFEST_WAIT = 600
+_SHORTEST_TASK = 1.0  # seconds
+_LONGEST_TASK = 60.0  # seconds
+_RETRIES = 2  # of a window whose worker was lost
+_POLLING_INTERVAL = 5.0  # seconds; waiting on futures misses some cancellations
+# Of the tuned time step. The middle of a path may be stiffer than its ends, and a pull has no Metropolis test.
+_PULL_TIMESTEP_FRACTION = 0.85
 
 
-class Campaign:
-    """Runs windows. `failures` then holds the error of each one that failed."""
+@dataclass(frozen=True, eq=False)
+class _RunningTask:
+    """A task under way, with what its window had saved before it. It holds that window's lock."""
+
+    future: Future[tuple[list[Walker], list[WalkerOutput]]]
+    number: int
+    before: Progress
+    lock: ExitStack
+
+
+class Scheduler:
+    """Runs windows on an executor, up to `capacity` tasks at a time.
+
+    Attributes
+    ----------
+    manifest
+        The run's manifest, as it was last read or written.
+    failures
+        The error of each window that failed, by its number.
+    """
 
     def __init__(
         self,
         directory: RunDirectory,
         manifest: Manifest,
-        plan: Plan,
+        setup: WorkerSetup,
         starts: Starts | None,
         report: ProgressCallback | None,
+        executor: Executor,
+        capacity: int,
     ) -> None:
-        self._directory, self.manifest, self._plan, self._starts, self._report = (
-            directory,
-            manifest,
-            plan,
-            starts,
-            report,
-        )
-        self._shared: Any = None
+        self.manifest = manifest
         self.failures: dict[int, BaseException] = {}
-        self._began, self._crashes = time.monotonic(), Counter[int]()
-        self._done: dict[int, int] = {}
+        self._directory = directory
+        self._setup = shared_with(executor, setup)
+        self._starts = starts
+        self._report = report
+        self._executor = executor
+        self._capacity = capacity
+        self._began = time.monotonic()
+        # By window number:
+        self._crashes: Counter[int] = Counter()
+        self._steps_done: dict[int, int] = {}
         self._pilot_noise: dict[int, Array] = {}
 
-    def run(self, executor: Executor, capacity: int, numbers: list[int]) -> None:
-        """Prepare the walkers, let the windows share what they have learnt, and produce."""
-        self._shared = self._shared or shared_with(executor, self._plan)
+    def run(self, numbers: list[int]) -> None:
+        """Prepare the walkers of these windows, let the windows share what they have learnt, and produce."""
         for number in numbers:
             try:
-                self._note(number, self._repaired(number))
+                self._record(number, self._repair(number))
             except GHMCError as error:
                 self.failures[number] = error
-        self._announce()
-        if undecided := [number for number in numbers if self._awaits_others(self._window(number))]:
-            self._drive(executor, capacity, undecided, producing=False)
-            self._share([number for number in undecided if number not in self.failures])
-        self._drive(executor, capacity, numbers, producing=True)
+        self._report_progress()
+        undecided = [number for number in numbers if self._awaits_others(self._window(number))]
+        if undecided:
+            self._run_tasks(undecided, producing=False)
+            self._decide_together([number for number in undecided if number not in self.failures])
+        self._run_tasks(numbers, producing=True)
 
-    def _awaits_others(self, window: Window) -> bool:
-        manifest = self.manifest
-        untimed = bool(manifest.path) and not (window.timestep or manifest.settings.timestep)
-        return window.share is None or untimed or (manifest.options.sweeps > 0 and window.flattening is None)
+    @contextmanager
+    def changing_the_manifest(self) -> Iterator[Manifest]:
+        """Yield the manifest, read afresh under its lock, and then write it. Tasks of a job array change it too."""
+        with self._directory.lock("the-settings", MANIFEST_WAIT):
+            self.manifest = self._directory.read_manifest()
+            yield self.manifest
+            self._directory.write_manifest(self.manifest)
 
-    def _repaired(self, number: int) -> Progress:
-        """Go on from what is intact."""
+    def _window(self, number: int) -> Window:
+        return self.manifest.windows[number]
+
+    def _repair(self, number: int) -> Progress:
+        """Return what a window has saved. If its files are damaged, warn, and cut them back to what is intact."""
         folder = self._directory.window(self.manifest, self._window(number))
         progress = folder.inspect()
         if progress.losses or progress.lost_frames:
@@ -84,121 +114,142 @@ class Campaign:
                 folder.commit(progress)
         return progress
 
-    def _window(self, number: int) -> Window:
-        return self.manifest.windows[number]
-
-    def _cost(self, walkers: int, production: int) -> int:
-        return walkers * self.manifest.options.preparation_steps + production
-
-    def _note(self, number: int, progress: Progress) -> None:
+    def _record(self, number: int, progress: Progress) -> None:
+        """Keep how far a window has come, and how noisy its pilot runs were."""
+        walkers = progress.walkers
         goal = self.manifest.goal(self._window(number))
-        self._done[number] = self._cost(len(progress.walkers), sum(min(w.steps, goal) for w in progress.walkers))
-        self._pilot_noise[number] = pilot_noise([w.pilot for w in progress.walkers], len(self.manifest.labels))
+        production = sum(min(walker.steps, goal) for walker in walkers)
+        self._steps_done[number] = len(walkers) * self.manifest.options.preparation_steps + production
+        self._pilot_noise[number] = pilot_noise([walker.pilot for walker in walkers], len(self.manifest.labels))
 
-    def _announce(self) -> None:
-        if self._report:
-            walkers = self.manifest.options.walkers
-            goals = (walkers * self.manifest.goal(self._window(number)) for number in self._done)
-            self._report(sum(self._done.values()), self._cost(walkers * len(self._done), sum(goals)) or 1)
+    def _report_progress(self) -> None:
+        if not self._report:
+            return
+        options = self.manifest.options
+        total = 0
+        for number in self._steps_done:
+            total += options.walkers * (options.preparation_steps + self.manifest.goal(self._window(number)))
+        self._report(sum(self._steps_done.values()), total or 1)
 
-    @contextmanager
-    def changing_the_manifest(self) -> Iterator[Manifest]:
-        """Tasks of a job array change it too."""
-        with self._directory.lock("the-settings", MANIFEST_WAIT):
-            self.manifest = self._directory.read_manifest()
-            yield self.manifest
-            self._directory.write_manifest(self.manifest)
+    def _awaits_others(self, window: Window) -> bool:
+        """Return whether a window lacks something that is decided once all windows are prepared."""
+        lacks_timestep = self._pulls_need_a_timestep() and not window.timestep
+        lacks_bias = self.manifest.options.sweeps > 0 and window.flattening is None
+        return window.share is None or lacks_timestep or lacks_bias
 
-    def _share(self, numbers: list[int]) -> None:
-        """Decide the windows' steps, their biases, and the time step of slow growth."""
-        manifest, options = self.manifest, self.manifest.options
-        unshared = {n: self._pilot_noise[n] for n in numbers if self._window(n).share is None}
-        steps = shares(manifest.labels, [window.targets for window in manifest.windows], unshared) if unshared else {}
-        known = [self._window(n) for n in sorted(self._done)] if options.sweeps or manifest.path else []
-        surveys, timesteps = [], []
-        for window in (window for window in known if window.number not in self.failures):
-            for walker in self._directory.window(manifest, window).read_progress().walkers:
-                surveys.append((window, walker.survey))
-                timesteps.append(window.timestep or _CAUTION * walker.snapshot.numbers["timestep"])
-        with self.changing_the_manifest() as manifest:
-            for window in map(self._window, numbers):
-                window = replace(window, share=window.share or steps[window.number])
-                if options.sweeps and window.flattening is None:
-                    window = replace(window, flattening=self._flattening(window, surveys))
-                if manifest.path and not manifest.settings.timestep:
-                    agreed = next((other.timestep for other in known if other.timestep), min(timesteps))
-                    window = replace(window, timestep=agreed)
-                manifest.windows[window.number] = window
+    def _pulls_need_a_timestep(self) -> bool:
+        """Return whether this is slow growth with a tuned time step, on which its chains must agree."""
+        return bool(self.manifest.path) and not self.manifest.settings.timestep
 
-    def _flattening(self, window: Window, surveys: list[tuple[Window, dict[str, Any]]]) -> dict[str, Any]:
+    def _decide_together(self, numbers: list[int]) -> None:
+        """Decide the shares of the steps, the biases, and the time step of slow growth, for these prepared windows."""
         manifest = self.manifest
-        arguments = window, surveys, manifest.labels, manifest.watched, manifest.settings.kt
+        noise = {number: self._pilot_noise[number] for number in numbers if self._window(number).share is None}
+        new_shares = shares(manifest.labels, [window.targets for window in manifest.windows], noise) if noise else {}
+        walkers = self._prepared_walkers() if manifest.options.sweeps or manifest.path else []
+        surveys = [(window, walker.survey) for window, walker in walkers]
+        with self.changing_the_manifest() as manifest:
+            for number in numbers:
+                window = self._window(number)
+                window = replace(window, share=window.share or new_shares[number])
+                if manifest.options.sweeps and window.flattening is None:
+                    window = replace(window, flattening=self._flattening(window, surveys))
+                if self._pulls_need_a_timestep():
+                    window = replace(window, timestep=self._pull_timestep(walkers))
+                manifest.windows[number] = window
+
+    def _prepared_walkers(self) -> list[tuple[Window, Walker]]:
+        """Return the saved walkers of all windows that are being run and have not failed, each with its window."""
+        found = []
+        for number in sorted(self._steps_done.keys() - self.failures.keys()):
+            window = self._window(number)
+            progress = self._directory.window(self.manifest, window).read_progress()
+            found += [(window, walker) for walker in progress.walkers]
+        return found
+
+    def _pull_timestep(self, walkers: list[tuple[Window, Walker]]) -> float:
+        """Return the time step that some chain has agreed to already, or else one below the shortest that was tuned."""
+        for window in self.manifest.windows:
+            if window.timestep:
+                return window.timestep
+        return _PULL_TIMESTEP_FRACTION * min(walker.snapshot.numbers["timestep"] for _, walker in walkers)
+
+    def _flattening(self, window: Window, surveys: list[tuple[Window, Survey]]) -> Flattening:
+        """Return a window's biases, learnt from the sweeps in these surveys."""
+        manifest = self.manifest
+        kt = manifest.settings.kt
         if not manifest.path:
-            return learn_biases(*arguments)
+            return learn_biases(window, surveys, manifest.labels, manifest.watched, kt)
         agreed = next((other.flattening for other in manifest.windows if other.flattening is not None), None)
-        return learn_pull_biases(*arguments, agreed)
+        return learn_pull_biases(window, surveys, manifest.labels, manifest.watched, kt, agreed)
 
-    def _task_seconds(self) -> float:
-        """A task of slow growth stays short however long the run is, so that a finished pull is saved at once."""
-        if self.manifest.path:
-            return _SHORTEST_TASK
-        return min(_LONGEST_TASK, max(_SHORTEST_TASK, (time.monotonic() - self._began) / 20))
+    def _run_tasks(self, numbers: list[int], producing: bool) -> None:
+        """Run these windows until they are prepared, or with `producing` until they are done.
 
-    def _drive(self, executor: Executor, capacity: int, numbers: list[int], producing: bool) -> None:
-        """Windows take turns, so a partial run covers the whole grid."""
+        Windows take turns, so a partial run covers the whole grid.
+        """
         queue = deque(number for number in numbers if number not in self.failures)
-        running: dict[Future[Any], tuple[int, Progress, ExitStack]] = {}
+        running: list[_RunningTask] = []
         try:
             while queue or running:
-                while queue and len(running) < capacity:
-                    running |= self._submit(executor, queue.popleft(), producing)
-                wait(running, _LOOK_UP, FIRST_COMPLETED)  # which misses some cancellations
-                for future in [future for future in running if future.done()]:
-                    number, before, lock = running.pop(future)
-                    with lock:
-                        if self._collect(future, number, before):
-                            queue.append(number)
+                while queue and len(running) < self._capacity:
+                    submitted = self._submit(queue.popleft(), producing)
+                    if submitted:
+                        running.append(submitted)
+                wait([task.future for task in running], _POLLING_INTERVAL, FIRST_COMPLETED)
+                finished = [task for task in running if task.future.done()]
+                for task in finished:
+                    running.remove(task)
+                    with task.lock:
+                        self._collect(task)
+                    if task.number not in self.failures:
+                        queue.append(task.number)
         finally:
-            for future, (*_, lock) in running.items():
-                future.cancel()
-                lock.close()
+            for task in running:
+                task.future.cancel()
+                task.lock.close()
 
-    def _submit(self, executor: Executor, number: int, producing: bool) -> dict[Future[Any], Any]:
+    def _submit(self, number: int, producing: bool) -> _RunningTask | None:
+        """Lock a window and start its next task. Return None if it has reached its goal, or fails."""
         window = self._window(number)
         goal = self.manifest.goal(window) if producing else 0
-        with ExitStack() as stack:
+        with ExitStack() as lock:
             try:
-                stack.enter_context(self._directory.lock(f"window-{number}"))
+                lock.enter_context(self._directory.lock(f"window-{number}"))
                 progress = self._directory.window(self.manifest, window).read_progress()
             except GHMCError as error:
                 self.failures[number] = error
-                return {}
-            if sum(walker.steps >= goal for walker in progress.walkers) == self.manifest.options.walkers:
-                return {}
+                return None
             walkers = self.manifest.options.walkers
-            starts = (
-                self._starts.nearest(window.targets, walkers)
-                if self._starts and len(progress.walkers) < walkers
-                else ()
-            )
-            task = Task(window, progress.walkers, progress.salvaged, goal, self._task_seconds(), starts)
+            if sum(walker.steps >= goal for walker in progress.walkers) == walkers:
+                return None
+            task = Task(window, progress.walkers, progress.salvaged, goal, self._task_seconds())
+            if self._starts and len(progress.walkers) < walkers:
+                task = replace(task, starts=self._starts.nearest(window.targets, walkers))
             try:
-                future = executor.submit(advance, self._shared, task)
+                future = self._executor.submit(advance, self._setup, task)
             except Exception as error:  # the executor is broken or shut down
                 self.failures[number] = error
-                return {}
-            return {future: (number, progress, stack.pop_all())}
+                return None
+            return _RunningTask(future, number, progress, lock.pop_all())
 
-    def _collect(self, future: Future[Any], number: int, before: Progress) -> bool:
-        """Save a task's result. False if its window has failed."""
+    def _task_seconds(self) -> float:
+        """Return how long the next task may run. In slow growth it stays short, so a finished pull is saved at once."""
+        if self.manifest.path:
+            return _SHORTEST_TASK
+        elapsed = time.monotonic() - self._began
+        return min(_LONGEST_TASK, max(_SHORTEST_TASK, elapsed / 20))
+
+    def _collect(self, task: _RunningTask) -> None:
+        """Save a task's result, or record its window's failure. A lost worker is forgiven a few times."""
+        number = task.number
         try:
-            walkers, harvests = future.result()
+            walkers, outputs = task.future.result()
         except Exception as error:
             self._crashes[number] += 1
-            if was_lost(error) and self._crashes[number] <= _RETRIES:
-                return True
-            self.failures[number] = error
-            return False
-        self._note(number, self._directory.window(self.manifest, self._window(number)).save(before, walkers, harvests))
-        self._announce()
-        return True
+            if not was_lost(error) or self._crashes[number] > _RETRIES:
+                self.failures[number] = error
+            return
+        folder = self._directory.window(self.manifest, self._window(number))
+        self._record(number, folder.save(task.before, walkers, outputs))
+        self._report_progress()

@@ -69,7 +69,8 @@ def run(
         job = load_job(job_file, RunDirectory(directory))
     if workers is None and not (scheduler or gpu):
         workers = _default_workers(job)
-    with dask_executor(scheduler) if scheduler else nullcontext() as executor:
+    connection = dask_executor(scheduler) if scheduler else nullcontext()
+    with connection as executor:
         job = job.with_keywords(
             steps=steps,
             seed=seed,
@@ -104,7 +105,7 @@ def analyze(
     shown = Shown.parse(energy_unit, length_unit)
     results = Results(RunDirectory(directory))
     folder = output or directory
-    _ = results.profile  # so that only errors of writing get the hint below
+    _ = results.profile  # computed here, so that only errors of writing get the hint below
     try:
         make_folder(folder)
         write_results(results, folder, shown)

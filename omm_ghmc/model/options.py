@@ -1,6 +1,6 @@
-"""The options that simulations, the integrator and campaigns share, other than the sampler's."""
+"""The parameters that simulations, the integrator and campaigns share, other than the Markov chain's settings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,101 +12,138 @@ from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.declaration import Declared, Option, option
-from omm_ghmc.support.options.parsers import as_given, count
+from omm_ghmc.support.options.parsers import as_given, count, listed
 from omm_ghmc.support.units import Number
 
 
 @dataclass(frozen=True)
 class Held:
+    """The coordinates that are constrained, and their targets. A target of None holds the starting value."""
+
     coordinates: tuple[Coordinate, ...] = ()
-    targets: tuple[float | None, ...] = ()  # None holds the starting value
+    targets: tuple[float | None, ...] = ()
 
 
 @dataclass(frozen=True)
 class Bounds:
+    """The coordinates that inequalities confine, and their limits, which may be infinite."""
+
     coordinates: tuple[Coordinate, ...] = ()
     lower: tuple[float, ...] = ()
     upper: tuple[float, ...] = ()
 
 
-def _tuples(items: Any, width: int, keyword: str, example: str) -> list[Any]:
-    listed = list(items) if isinstance(items, Iterable) else [items]
-    for item in listed:
-        if not (isinstance(item, list | tuple) and len(item) == width and isinstance(item[0], Coordinate)):
-            raise GHMCError(f"{keyword} must be a list such as {example}, but it holds {item!r}.")
-    return listed
+def _rows(value: object, width: int, name: str, example: str) -> list[Sequence[Any]]:
+    """Return the rows of a user's list, each of which must have `width` items and begin with a coordinate."""
+    rows = listed(value)
+    for row in rows:
+        if not (isinstance(row, list | tuple) and len(row) == width and isinstance(row[0], Coordinate)):
+            raise GHMCError(f"{name} must be a list such as {example}, but it holds {row!r}.")
+    return rows
 
 
-def _held(value: Any, name: str) -> Held:
-    pairs = _tuples(value, 2, name, "[(Distance(0, 1), 0.3*nanometers)]")
-    targets = tuple(None if target is None else coordinate._target(target) for coordinate, target in pairs)
-    return Held(tuple(coordinate for coordinate, _ in pairs), targets)
+def _constraints(value: object, name: str) -> Held:
+    coordinates = []
+    targets = []
+    for coordinate, target in _rows(value, 2, name, "[(Distance(0, 1), 0.3*nanometers)]"):
+        coordinates.append(coordinate)
+        targets.append(None if target is None else coordinate._target(target))
+    return Held(tuple(coordinates), tuple(targets))
 
 
-def _bounds(value: Any, name: str) -> Bounds:
-    triples = _tuples(value, 3, name, "[(Distance(0, 1), None, 1*nanometers)]")
-    lower = tuple(-np.inf if low is None else float(c._convert(low)) for c, low, _ in triples)
-    upper = tuple(np.inf if high is None else float(c._convert(high)) for c, _, high in triples)
-    for (coordinate, *_), low, high in zip(triples, lower, upper, strict=True):
-        if not low < high:
+def _inequalities(value: object, name: str) -> Bounds:
+    coordinates = []
+    lower = []
+    upper = []
+    for coordinate, low, high in _rows(value, 3, name, "[(Distance(0, 1), None, 1*nanometers)]"):
+        coordinates.append(coordinate)
+        lower.append(-np.inf if low is None else float(coordinate._convert(low)))
+        upper.append(np.inf if high is None else float(coordinate._convert(high)))
+        if not lower[-1] < upper[-1]:
             raise GHMCError(f"The lower bound of {coordinate!r} must be below its upper bound.")
-    return Bounds(tuple(triple[0] for triple in triples), lower, upper)
+    return Bounds(tuple(coordinates), tuple(lower), tuple(upper))
 
 
-def _restraints(value: Any, name: str) -> tuple[Restraint, ...]:
-    listed = tuple(value) if isinstance(value, Iterable) else (value,)
-    for item in listed:
+def _restraints(value: object, name: str) -> tuple[Restraint, ...]:
+    restraints = tuple(listed(value))
+    for item in restraints:
         if not isinstance(item, Restraint):
             raise GHMCError(f"{name} must be a list such as [Restraint(Distance(0, 1), 500, upper=1)], not {item!r}.")
-    return listed
+    return restraints
 
 
-def _platform(value: Any, name: str) -> str:
-    return value.getName() if isinstance(value, openmm.Platform) else str(value)
+def _platform_name(value: object, name: str) -> str:
+    if isinstance(value, openmm.Platform):
+        return value.getName()
+    return str(value)
 
 
-def _properties(value: Any, name: str) -> dict[str, str]:
+def _platform_properties(value: object, name: str) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise GHMCError(f"{name} must map names to values, such as Precision to mixed, not {value!r}.")
     return {str(key): str(item) for key, item in value.items()}
 
 
-class Molecular(Declared, kw_only=False):
-    topology: Option[app.Topology, app.Topology] = option(as_given, "Names the atoms, and gives their bonds")
-    system: Option[openmm.System, openmm.System] = option(as_given, "Its bond constraints always apply")
+class SystemArguments(Declared, kw_only=False):
+    """The leading arguments, which give the molecular system."""
 
-
-class Constrained(Declared):
-    constraints: Option[Iterable[tuple[Coordinate, Number | None]], Held | None] = option(
-        _held, "Pairs of a coordinate and its target; None holds the starting value", default=None, in_jobs=False
+    topology: Option[app.Topology, app.Topology] = option(
+        as_given, "Names the atoms, and gives their bonds", kind="openmm.app.Topology"
+    )
+    system: Option[openmm.System, openmm.System] = option(
+        as_given, "Its bond constraints always apply, and it is never changed", kind="openmm.System"
     )
 
 
-class Bounded(Declared):
-    inequalities: Option[Iterable[tuple[Coordinate, Number | None, Number | None]], Bounds | None] = option(
-        _bounds,
-        "Triples of a coordinate, its lower and its upper bound; either may be None",
+class ConditionKeywords(Declared):
+    """The keywords that hold, bound or restrain coordinates."""
+
+    constraints: Option[Iterable[tuple[Coordinate, Number | None]], Held | None] = option(
+        _constraints,
+        "The coordinates to hold, each with its target",
         default=None,
+        kind="list of (coordinate, target)",
+        details="A target of None holds the starting value. A bare number is in nm or rad.",
+        in_jobs=False,
+    )
+    inequalities: Option[Iterable[tuple[Coordinate, Number | None, Number | None]], Bounds | None] = option(
+        _inequalities,
+        "The coordinates to confine, each with its lower and its upper bound",
+        default=None,
+        kind="list of (coordinate, lower, upper)",
+        details="Either bound may be None. A bare number is in nm or rad.",
+        in_jobs=False,
+    )
+    restraints: Option[Iterable[Restraint], tuple[Restraint, ...]] = option(
+        _restraints,
+        "Harmonic or flat-bottomed restraints",
+        default=(),
+        kind="list of Restraint",
+        details="They are not added to the System.",
         in_jobs=False,
     )
 
 
-class Restrained(Declared):
-    restraints: Option[Iterable[Restraint], tuple[Restraint, ...]] = option(
-        _restraints, "A list of Restraint. The System is not changed", default=(), in_jobs=False
-    )
+class RuntimeKeywords(Declared):
+    """The keywords that choose the random numbers and OpenMM's platform."""
 
-
-class Seeded(Declared):
     seed: Option[int, int | None] = option(
-        count(), "Of the random numbers; by default a new one", default=None, example=1
+        count(), "The seed of the random numbers; by default a new one", default=None, kind="int", example=1
     )
-
-
-class Placed(Declared):
     platform: Option[str | openmm.Platform, str] = option(
-        _platform, "An OpenMM platform; by default the fastest for the System", default=None, example="CUDA"
+        _platform_name,
+        "An OpenMM platform; by default the fastest for the System",
+        default=None,
+        automatic=True,
+        kind="str or openmm.Platform",
+        details='"auto" is Reference for under 100 particles without Ewald summation. Otherwise it is the first of '
+        "CUDA, HIP and OpenCL that has a GPU, in mixed precision, or else CPU.",
+        example="CUDA",
     )
     platform_properties: Option[Mapping[str, object], dict[str, str]] = option(
-        _properties, "As in OpenMM", default=None, example={"Precision": "mixed"}
+        _platform_properties,
+        "The platform's properties, as in OpenMM",
+        default=None,
+        kind="dict",
+        example={"Precision": "mixed"},
     )

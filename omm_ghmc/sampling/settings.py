@@ -1,8 +1,7 @@
-"""The sampler's options."""
+"""The settings of the Markov chain."""
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from openmm import unit
@@ -10,50 +9,66 @@ from openmm import unit
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError, choice
-from omm_ghmc.support.options.declaration import Declared, Option, option
-from omm_ghmc.support.options.parsers import count, is_word, one_of, positive
+from omm_ghmc.support.options.declaration import Auto, Declared, Option, is_word, option
+from omm_ghmc.support.options.parsers import count, listed, one_of, positive
 from omm_ghmc.support.units import Array, Number, Numbers
 
-SCHEMES = ("ghmc", "lie-trotter", "hmc", "random-walk", "unadjusted")
-
-# Stages as (kick, drift, kick) in time steps, each costing one force evaluation. The three-stage coefficients
-# are those of Blanes, Casas and Sanz-Serna, which minimise the energy error of harmonic modes.
-_B3, _A3 = 0.11888010966548, 0.29619504261126
-SPLITTINGS = {
-    "verlet": np.array([[0.5, 1.0, 0.5]]),
-    "three-stage": 3
-    * np.array(
-        [
-            [_B3, _A3, (0.5 - _B3) / 2],
-            [(0.5 - _B3) / 2, 1 - 2 * _A3, (0.5 - _B3) / 2],
-            [(0.5 - _B3) / 2, _A3, _B3],
-        ]
-    ),
+# What each scheme does, for the help.
+SCHEMES = {
+    "ghmc": "a partial refresh by the midpoint rule, half before and half after each proposal.",
+    "lie-trotter": "a partial refresh before each proposal, with α = exp(−friction × the proposal's duration). It "
+    "takes one friction for all particles.",
+    "hmc": "a full refresh. With ``steps_per_proposal=1`` this is MALA.",
+    "random-walk": "a full refresh, with no forces in the proposal, and by default one step.",
+    "unadjusted": 'as "ghmc", with no reverse check and no Metropolis test, for systems too large to accept anything. '
+    "It alone is **not exact**, but biased by the time step, which must be given.",
 }
-_FINEST_TOLERANCE = 1e-14
+
+# The coefficients of Blanes, Casas and Sanz-Serna, which minimise the energy error of harmonic modes.
+_OUTER_KICK = 0.11888010966548
+_OUTER_DRIFT = 0.29619504261126
+_INNER_KICK = (0.5 - _OUTER_KICK) / 2  # each of two neighbouring stages gives this half of it
+_THREE_STAGES = [
+    [_OUTER_KICK, _OUTER_DRIFT, _INNER_KICK],
+    [_INNER_KICK, 1 - 2 * _OUTER_DRIFT, _INNER_KICK],
+    [_INNER_KICK, _OUTER_DRIFT, _OUTER_KICK],
+]
+# Stages as (kick, drift, kick) in time steps, each costing one force evaluation.
+SPLITTINGS = {"verlet": np.array([[0.5, 1.0, 0.5]]), "three-stage": 3 * np.array(_THREE_STAGES)}
+
+_FINEST_TOLERANCE = 1e-14  # nm
 
 
-def _timestep(value: Any, name: str) -> float | None:
-    if isinstance(value, str) and not is_word(value, "auto"):
+def describe_schemes(*names: str) -> str:
+    """Return the help's list of these schemes."""
+    items = [f'- "{name}": {SCHEMES[name]}' for name in names]
+    return "\n".join(["They differ in how the momenta are refreshed:", *items])
+
+
+def _timestep(value: object, name: str) -> float | None:
+    """Return the time step in ps, or None for one that is to be tuned."""
+    if is_word(value, "auto"):
+        return None
+    if isinstance(value, str):
         raise GHMCError(f"timestep must be 'auto' or a time such as 2*femtoseconds, not {value!r}.")
-    return None if isinstance(value, str) else units.timestep(value)
+    return units.timestep(value)
 
 
-def _friction(value: Any, name: str) -> float | list[float]:
+def _friction(value: object, name: str) -> float | list[float]:
     rates = units.to_array(value, unit.picosecond**-1, name)
     if rates.ndim > 1 or (rates < 0).any():
         raise GHMCError("friction must be a rate of at least zero, or a list with one for each particle.")
     return rates.tolist()
 
 
-def _tolerance(value: Any, name: str) -> float:
+def _tolerance(value: object, name: str) -> float:
     tolerance = units.positive(value, unit.nanometer, name)
     if tolerance < _FINEST_TOLERANCE:
         raise GHMCError(f"{name}={tolerance:g} nm is beyond double precision. Use {_FINEST_TOLERANCE:g} or more.")
     return tolerance
 
 
-def _groups(value: Any, name: str) -> list[int]:
+def _force_groups(value: object, name: str) -> list[int]:
     if not isinstance(value, list | tuple | set | frozenset | range | np.ndarray):
         raise GHMCError(f"{name} must be a list of force groups, such as [0], or [] for no forces.")
     groups = sorted({units.integer(group, "A force group") for group in value})
@@ -62,84 +77,150 @@ def _groups(value: Any, name: str) -> list[int]:
     return groups
 
 
-def _jumps(value: Any, name: str) -> str | list[list[int]]:
+def _jumps(value: object, name: str) -> str | list[list[int]]:
+    """Return "auto", "none", or the four atoms of each torsion."""
     if isinstance(value, str):
         return choice(value, ("auto", "none"), name)
-    listed = list(value) if isinstance(value, Iterable) else [value]
-    for item in listed:
+    torsions = []
+    for item in listed(value):
         if not isinstance(item, Dihedral) or max(map(len, item.points)) > 1:
             raise GHMCError(f"jumps takes 'auto', 'none' or a list of Dihedrals over single atoms, not {item!r}.")
-    return [[point[0] for point in item.points] for item in listed] or "none"
+        torsions.append([point[0] for point in item.points])
+    return torsions or "none"
 
 
-def _hydrogen_mass(value: Any, name: str) -> float:
-    return 0.0 if is_word(value, "none") else units.positive(value, unit.dalton, name)
+def _hydrogen_mass(value: object, name: str) -> float:
+    """Return the mass in daltons, or 0 to keep the System's."""
+    if is_word(value, "none"):
+        return 0.0
+    return units.positive(value, unit.dalton, name)
 
 
 class ChainSettings(Declared):
     """What defines the chain, in OpenMM's units. Simulations, the integrator and campaigns all take these."""
 
     temperature: Option[Number, float] = option(
-        lambda value, _: units.temperature(value), "The temperature", unit="K", example=300
+        lambda value, _: units.temperature(value), "The temperature", kind="float or Quantity", unit="K", example=300
     )
     timestep: Option[Number | str, float | None] = option(
-        _timestep, "A time, or 'auto' to tune it during equilibration", unit="ps", example="auto"
+        _timestep,
+        "A time, or 'auto' to tune it during equilibration",
+        kind='float, Quantity or "auto"',
+        details='"auto" also chooses ``splitting``, ``steps_per_proposal`` and ``sampling_hydrogen_mass``.',
+        unit="ps",
+        example="auto",
     )
     friction: Option[Number | Numbers, float | list[float]] = option(
-        _friction, "One rate, or one for each particle", default=1.0, unit="1/ps"
+        _friction, "One rate, or one for each particle", default=1.0, kind="float, Quantity or list", unit="1/ps"
     )
-    steps_per_proposal: Option[int, int] = option(
-        count(1), "The mean length of a proposal; with an automatic time step, the default suits the system", default=25
+    steps_per_proposal: Option[int | Auto, int] = option(
+        count(1),
+        "The mean length of a proposal; by default it suits the system",
+        default=25,
+        automatic=True,
+        kind='int or "auto"',
+        details='Each length is drawn within about 20% of it, and 1 stays 1. With a given time step, "auto" is 25. '
+        "With a tuned one it is 48 for a small molecule (under 300 degrees of freedom, and no box), and otherwise 96, "
+        "or more where OpenMM's own forces are very slow. Where the energy jumps at a cutoff, it is then at most "
+        "100,000 / particles.",
+        example=48,
     )
-    scheme: Option[str, str] = option(one_of(SCHEMES), f"One of {', '.join(SCHEMES)}", default="ghmc")
+    scheme: Option[str, str] = option(
+        one_of(SCHEMES), f"One of {', '.join(SCHEMES)}", default="ghmc", kind="str", details=describe_schemes(*SCHEMES)
+    )
     splitting: Option[str, str] = option(
-        one_of(SPLITTINGS), "verlet or three-stage, which an automatic time step brings", default="verlet"
+        one_of(SPLITTINGS),
+        "Either verlet or three-stage",
+        default="verlet",
+        automatic=True,
+        kind="str",
+        details='A step is one force evaluation in both. "auto" is "three-stage" with a tuned time step, and '
+        '"verlet" with a given one.',
+        example="three-stage",
     )
     newton_tolerance: Option[Number, float] = option(
-        _tolerance, "Newton's method stops when no atom moves further", default=1e-8, unit="nm"
+        _tolerance,
+        "Newton's method stops when no atom moves further",
+        default=1e-8,
+        kind="float or Quantity",
+        unit="nm",
     )
-    max_newton_iterations: Option[int, int] = option(count(2), "More than this is a rejection", default=50)
-    reverse_tolerance: Option[Number, float] = option(
-        _tolerance, "How near the reverse step must return; 10 x newton_tolerance", default=1e-7, unit="nm"
+    max_newton_iterations: Option[int, int] = option(
+        count(2), "A projection that needs more is a rejection", default=50, kind="int"
+    )
+    reverse_tolerance: Option[Number | Auto, float] = option(
+        _tolerance,
+        "How near the reverse step must return; by default 10 x newton_tolerance",
+        default=1e-7,
+        automatic=True,
+        kind='float, Quantity or "auto"',
+        details="A huge value gives the paper's partial check, which is **biased**.",
+        unit="nm",
     )
     proposal_force_groups: Option[Iterable[int], list[int] | None] = option(
-        _groups, "The force groups that drive the proposal, by default all", default=None, in_jobs=False
+        _force_groups,
+        "The force groups that drive the proposal; by default all",
+        default=None,
+        kind="list of int",
+        details="An empty list means no forces. The Metropolis test uses the full energy.",
+        in_jobs=False,
     )
     max_kinetic_energy: Option[Number, float | None] = option(
-        positive(unit.kilojoule_per_mole), "Truncates the momenta", default=None, unit="kJ/mol", in_jobs=False
+        positive(unit.kilojoule_per_mole),
+        "Truncates the momenta at this kinetic energy",
+        default=None,
+        kind="float or Quantity",
+        unit="kJ/mol",
+        in_jobs=False,
     )
     jumps: Option[str | Iterable[Dihedral], str | list[list[int]]] = option(
-        _jumps, "auto, none, or the torsions that rigid jumps turn", default="none", formerly="none"
+        _jumps,
+        "The torsions that rigid jumps turn, or auto or none",
+        default="none",
+        kind='list of Dihedral, "auto" or "none"',
+        details="A jump turns one side of a bond as a whole, and so crosses a barrier that dynamics rarely would.",
+        formerly="none",
     )
     pressure: Option[Number, float | None] = option(
         lambda value, name: units.to_float(value, unit.bar, name),
-        "Constant pressure, as with a Monte Carlo barostat in the System",
+        "Sample at this constant pressure",
         default=None,
+        kind="float or Quantity",
+        details="A Monte Carlo barostat in the System means the same. With neither, the volume is constant.",
         unit="bar",
         example=1,
     )
     cutoff_energy: Option[str, str] = option(
         one_of(("shifted", "plain")),
-        "shifted removes the energy's jumps at a cutoff, as dynamics does; plain keeps them",
+        "The energy at a cutoff: shifted or plain",
         default="shifted",
+        kind="str",
+        details='"shifted" removes its jumps there from the Metropolis test, as dynamics does. "plain" keeps them.',
         formerly="plain",
     )
     proposal_forces: Option[str, str] = option(
         one_of(("auto", "quick", "openmm")),
-        "quick drives proposals by our own nonbonded kernels, which changes no result; auto does where that is faster",
+        "Whose forces drive the proposals: quick (ours), openmm or auto",
         default="auto",
+        kind="str",
+        details='The choice changes no result. "auto" takes our own kernels where they cover the System and are '
+        "faster.",
         formerly="openmm",
     )
     sampling_hydrogen_mass: Option[Number | str, float] = option(
         _hydrogen_mass,
-        "Of hydrogens in the proposals, or none; it changes no result, and comes with an automatic time step",
+        "The mass of hydrogens in the proposals, or none to keep the System's",
         default=0.0,
+        automatic=True,
+        kind='float, Quantity, "none" or "auto"',
+        details='It changes no result. "auto" is 3 amu with a tuned time step, unless the System is a small molecule '
+        'in vacuum, and otherwise "none".',
         unit="amu",
         example=3,
     )
 
     def settings_for(self, particles: int) -> "ChainSettings":
-        """These settings alone, checked against each other, with the defaults that follow from another setting."""
+        """Return these settings alone, checked against each other, with the defaults that follow from another one."""
         settings = self.part(ChainSettings)
         if self.timestep is not None:
             settings = settings.but(timestep=units.checked_timestep(self.timestep, particles))
@@ -153,6 +234,7 @@ class ChainSettings(Declared):
         return settings
 
     def _check(self, particles: int) -> None:
+        """Refuse settings that do not go together."""
         if isinstance(self.friction, list):
             if len(self.friction) != particles:
                 raise GHMCError(f"friction has {len(self.friction)} entries for {particles} particles. Give one each.")
@@ -168,26 +250,32 @@ class ChainSettings(Declared):
 
     @property
     def kt(self) -> float:
+        """The thermal energy, in kJ/mol."""
         return units.BOLTZMANN * self.temperature
 
     @property
     def stages(self) -> Array:
+        """The kick, drift and kick of each stage of the splitting, in time steps."""
         return SPLITTINGS[self.splitting]
 
     @property
     def length_range(self) -> tuple[int, int]:
-        """Fewest and most rounds of stages in a proposal. The spread keeps it from locking onto a vibration."""
+        """The fewest and most rounds of stages in a proposal. The spread keeps it from locking onto a vibration."""
         rounds = max(1, round(self.steps_per_proposal / len(self.stages)))
         spread = math.ceil(rounds / 5) if rounds > 1 else 0
         return rounds - spread, rounds + spread
 
     def check_mean_force(self, walls: bool, user: str) -> None:
-        """Refuse the variants under which the mean constraint force is not the slope of the free energy."""
-        cheaper = self.proposal_force_groups is not None or self.scheme == "random-walk"
-        for wrong, name in (
-            (self.max_kinetic_energy is not None, "truncated momenta (max_kinetic_energy)"),
-            (walls, "inequalities"),
-            (cheaper, "cheaper proposal forces (proposal_force_groups, 'random-walk')"),
-        ):
-            if wrong:
-                raise GHMCError(f"{user} cannot be used with {name}: the mean force would be wrong. Drop that option.")
+        """Refuse the variants under which the mean constraint force is not the slope of the free energy.
+
+        `walls` says whether there are inequalities, and `user` names what needs the mean force.
+        """
+        if self.max_kinetic_energy is not None:
+            variant = "truncated momenta (max_kinetic_energy)"
+        elif walls:
+            variant = "inequalities"
+        elif self.proposal_force_groups is not None or self.scheme == "random-walk":
+            variant = "cheaper proposal forces (proposal_force_groups, 'random-walk')"
+        else:
+            return
+        raise GHMCError(f"{user} cannot be used with {variant}: the mean force would be wrong. Drop that option.")

@@ -18,7 +18,7 @@ from openmm import app
 from omm_ghmc import Distance, Expression, FunctionCoordinate, GHMCError, GHMCWarning, load_profile, load_trajectory
 from omm_ghmc.campaign.executors import LocalWorkers
 from omm_ghmc.campaign.runs.directory import RunDirectory
-from omm_ghmc.campaign.windows.plan import Plan
+from omm_ghmc.campaign.windows.records import WorkerSetup
 from omm_ghmc.campaign.windows.walkers import worker_properties
 
 BUTANE = ["run", SYSTEMS / "butane/butane.toml", "--seed", 5, "--steps", 70_000]
@@ -206,8 +206,8 @@ def test_workers_get_their_share_of_threads_and_one_gpu_each(tmp_path):
         tasks = [workers.submit(environment) for _ in range(2)]
         assert [task.result() for task in tasks] == [("1", "3"), ("1", "5")]
     small(tmp_path, window=0, platform="CPU", steps=200)
-    plan = Plan(None, [], None, RunDirectory(tmp_path).read_manifest().options, shares_machine=True)
-    assert worker_properties(plan) == {"Threads": os.environ["OPENMM_CPU_THREADS"]}
+    setup = WorkerSetup(None, [], None, RunDirectory(tmp_path).read_manifest().options, shares_machine=True)
+    assert worker_properties(setup) == {"Threads": os.environ["OPENMM_CPU_THREADS"]}
 
 
 def test_a_profiles_warnings_are_issued_too(tmp_path):
@@ -223,4 +223,4 @@ def test_dask_gets_the_system_once():
         sent, submit = [], client.submit
         client.submit = lambda function, *given, **keywords: sent.extend(given) or submit(function, *given, **keywords)
         assert_same(small(None, executor=client), small(None))
-    assert sum(isinstance(item, Plan | bytes) for item in sent) == 1 < len(sent)
+    assert sum(isinstance(item, WorkerSetup | bytes) for item in sent) == 1 < len(sent)

@@ -96,7 +96,7 @@ def test_check_shows_the_switch(tmp_path, key, kind):
 
 def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, monkeypatch):
     """With a step of one second, the estimate is a count of force evaluations."""
-    monkeypatch.setattr("omm_ghmc.jobs.preview.seconds_per_step", lambda *_: 1.0)
+    monkeypatch.setattr("omm_ghmc.jobs.timing.seconds_per_step", lambda *_: 1.0)
     monkeypatch.setattr("omm_ghmc.support.contexts.reader.FAST", False)
     evaluate, evaluations = ForceReader.evaluate, []
     monkeypatch.setattr(ForceReader, "evaluate", lambda *given: evaluations.append(1) or evaluate(*given))
@@ -107,6 +107,22 @@ def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, m
     evaluations.clear()
     integrate(call.with_keywords(workers=1))
     assert estimate == pytest.approx(len(evaluations), rel=0.25)
+
+
+def test_check_says_whose_forces_drive_the_proposals(tmp_path, monkeypatch):
+    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_seconds", lambda *_: 1.0)
+
+    def said(call, **keywords):
+        (line,) = [line for line in preview(call.with_keywords(**keywords), 1).lines if line.startswith("Proposal")]
+        return line
+
+    wet = job(tmp_path, solvated.charmm_gui(tmp_path)).with_keywords(steps=3000, platform="CPU")
+    assert said(wet) == "Proposal forces: our own kernels"
+    assert said(wet, platform="Reference") == "Proposal forces: OpenMM's, because the platform is Reference"
+    tail = '[sampling]\ntemperature = "300 K"\nsteps = 3000\n[[coordinate]]\ndistance = [4, 14]\nvalues = ["0.3 nm"]'
+    dry = job(tmp_path, f'{ALANINE}forcefield = "amber14-all.xml"', tail)
+    assert said(dry) == "Proposal forces: OpenMM's, because the System has under 100 particles"
+    assert said(dry, engine="integrator") == "Proposal forces: OpenMM's, because the engine is the integrator"
 
 
 def test_the_version_is_shown():

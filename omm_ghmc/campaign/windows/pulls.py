@@ -3,7 +3,6 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,31 +11,37 @@ from omm_ghmc.sampling.growth import pull
 from omm_ghmc.sampling.observer import MASS_WEIGHT, WEIGHT
 from omm_ghmc.support.units import Array
 
-from .plan import Harvest, Walker, Window
+from .records import Survey, Walker, WalkerOutput, Window
 from .walkers import Runner
 
-_REST, _FEWEST_RESTING_PROPOSALS = 0.2, 4  # of a pull's steps, at the end of the path, between pulls
+_RESTING_FRACTION = 0.2  # of a pull's steps
+_FEWEST_RESTING_PROPOSALS = 4
 _SCANNING_PROPOSALS = 20
 
 
 def resting_steps(pull_steps: int, steps_per_proposal: int) -> int:
-    return max(round(_REST * pull_steps), _FEWEST_RESTING_PROPOSALS * steps_per_proposal)
+    """Return how long a chain runs at its end of the path between two pulls."""
+    return max(round(_RESTING_FRACTION * pull_steps), _FEWEST_RESTING_PROPOSALS * steps_per_proposal)
 
 
 class Puller(Runner):
-    """Even windows pull upwards. `Pulls.from_rows` describes the row that a pull leaves."""
+    """Runs the chains of slow growth. Even windows pull upwards. `Pulls.from_rows` describes the row of a pull."""
 
     def _is_scanned(self, item: Watched) -> bool:
-        """In solvent a scan sees little, but for a torsion that is not swept it is the only sign of another basin."""
-        if not self.plan.options.traces_pulls:
-            return False
-        return super()._is_scanned(item) or (bool(item.atoms) and not item.treatment)
+        """Also scan the torsions that get no treatment.
 
-    def _survey(self, window: Window, index: int) -> dict[str, Any]:
+        In solvent a scan sees little, but for a torsion that is not swept it is the only sign of another basin.
+        """
+        if not self.setup.options.traces_pulls:
+            return False
+        is_untreated_torsion = bool(item.atoms) and not item.treatment
+        return super()._is_scanned(item) or is_untreated_torsion
+
+    def _survey(self, window: Window, index: int) -> Survey:
         """Scan on a copy of the chain, since the moves learn from a scan and those of all pulls must stay the same."""
-        sampler = self.driver.sampler
-        if not (self._rotors and self.plan.options.traces_pulls):
+        if not (self._rotors and self.setup.options.traces_pulls):
             return super()._survey(window, index)
+        sampler = self.driver.sampler
         before = sampler.snapshot()
         with sampler.schedule.learning():
             for _ in range(_SCANNING_PROPOSALS):
@@ -47,65 +52,82 @@ class Puller(Runner):
         return survey | {"jumping": self._scans()["jumping"]}
 
     def produce(
-        self, window: Window, index: int, walker: Walker, goal: int, seconds: float, harvest: Harvest
+        self, window: Window, index: int, walker: Walker, goal: int, seconds: float, output: WalkerOutput
     ) -> Walker:
         """Run one pull, and further ones only if they should end within the time: those before wait to be saved."""
-        sampler, steps = self.driver.sampler, self.plan.pull_steps
+        sampler = self.driver.sampler
+        pull_steps = self.setup.pull_steps
         deadline = time.monotonic() + seconds
         while walker.steps < goal:
             began = time.monotonic()
             self._resume(window, walker)
-            sampler.advance(resting_steps(steps, self.plan.settings.steps_per_proposal))
+            sampler.advance(resting_steps(pull_steps, self.setup.settings.steps_per_proposal))
             self.driver.coordinates.check_centres(sampler.positions)
+            # The chain goes on from here. The pull is a branch of it, with random numbers of its own.
             survey = walker.survey | {"settled": True}
-            walker = replace(walker, snapshot=sampler.snapshot(), steps=walker.steps + steps, survey=survey)
+            walker = replace(walker, snapshot=sampler.snapshot(), steps=walker.steps + pull_steps, survey=survey)
             sampler.reseed(self._seed(window, window.number, walker.steps, 1))
-            harvest.samples.append(self._pull(downwards=window.number % 2 == 1)[None])
+            row = self._pull(downwards=window.number % 2 == 1)
+            output.samples.append(row[np.newaxis])
             ended = time.monotonic()
             if ended + (ended - began) > deadline:
                 break
         return walker
 
     def _stretches(self, fraction: float) -> tuple[int, int]:
-        """For a part of the path: how many stretches of how many steps. Further moves run between them."""
-        sampler, length = self.driver.sampler, self.plan.settings.steps_per_proposal
-        stages, moves = len(sampler.chain.stages), sampler.schedule.moves.values()
-        cost = sum(move.tries for move in moves)
-        steps = fraction * self.plan.pull_steps * length / (length + cost)
+        """Return into how many stretches a fraction of the path is cut, and the steps of each.
+
+        Jumps and volume moves run between the stretches, and their cost counts towards the pull's steps.
+        """
+        sampler = self.driver.sampler
+        length = self.setup.settings.steps_per_proposal
+        stages = len(sampler.chain.stages)
+        cost_of_moves = sum(move.tries for move in sampler.schedule.moves.values())
+        steps = fraction * self.setup.pull_steps * length / (length + cost_of_moves)
         count = max(1, round(steps / length))
         return count, stages * max(1, round(steps / count / stages))
 
     def _pull(self, downwards: bool) -> Array:
-        sampler, path = self.driver.sampler, np.array(self.plan.path)
+        """Pull the loaded state over the whole path, and return the row that records it."""
+        sampler = self.driver.sampler
+        path = np.array(self.setup.path)
         legs = [self._stretches(fraction) for fraction in np.diff(path) / np.ptp(path)]
-        path, legs = (path[::-1], legs[::-1]) if downwards else (path, legs)
+        if downwards:
+            path = path[::-1]
+            legs = legs[::-1]
         sampler.manifold.targets[0] = path[0]
         works = [0.0]
         states = [np.append(self._weights(), self._traced_values())]
-        for (count, steps), start, end in zip(legs, path, path[1:], strict=False):
+        for (count, steps), start, end in zip(legs, path[:-1], path[1:], strict=True):
             work = 0.0
-            for goal in np.linspace(start, end, count + 1)[1:].tolist():
-                work += pull(sampler.chain, sampler.rng, goal, steps)
+            for target in np.linspace(start, end, count + 1)[1:].tolist():
+                work += pull(sampler.chain, sampler.rng, target, steps)
                 if work == math.inf:
                     return self._row(works, states)
-                if goal == end:
-                    before = self._weights()
+                if target == end:
+                    weights_before_moves = self._weights()
                 sampler.schedule.run_all(downwards)
             works.append(works[-1] + work)
             # The opposite pulls see these moves in reverse, so only the mean of before and after is the same for both.
-            states.append(np.append((before + self._weights()) / 2, self._traced_values()))
+            weights = (weights_before_moves + self._weights()) / 2
+            states.append(np.append(weights, self._traced_values()))
         return self._row(works, states)
 
     def _weights(self) -> Array:
+        """Return the present state's whole weight, and the part of it that undoes the sampling masses and the bias."""
         return self.driver.sampler.observe()[[WEIGHT, MASS_WEIGHT]]
 
     def _traced_values(self) -> Array:
-        return self._traced.values(self.driver.sampler.positions) if self._traced else np.zeros(0)
+        """Return the present values of the watched and the restrained coordinates."""
+        if self._traced is None:
+            return np.zeros(0)
+        return self._traced.values(self.driver.sampler.positions)
 
     def _row(self, works: list[float], states: list[Array]) -> Array:
-        """The values that a failed pull did not reach get zeros."""
-        table = np.zeros((len(self.plan.path), 1 + len(states[0])))
-        table[: len(works)] = np.column_stack([works, states])
-        if not self.plan.options.traces_pulls:
+        """Return the row of a pull from its work and state at each value. Those that it did not reach get zeros."""
+        reached = len(works)
+        table = np.zeros((len(self.setup.path), 1 + len(states[0])))
+        table[:reached] = np.column_stack([works, states])
+        if not self.setup.options.traces_pulls:
             table = table[:, :2]
-        return np.concatenate([[self.plan.pull_steps, len(works)], table.T.ravel()])
+        return np.concatenate([[self.setup.pull_steps, reached], table.T.ravel()])

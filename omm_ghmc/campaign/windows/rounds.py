@@ -8,17 +8,24 @@ from omm_ghmc.estimators.profiles.diagnostics import FEWEST_ALONG_A_LINE
 from omm_ghmc.estimators.profiles.profile import Profile
 from omm_ghmc.support.units import Array
 
-RELEVANT = 10  # kT above the minimum
+RELEVANT = 10  # kT above the minimum, up to which the errors must reach the target
+
 # A round aims a little below the target. If it aimed at it, runs would stop just when their errors looked smallest.
-_AIM, _MOST_GROWTH, _LEAST_GROWTH = 0.98, 4.0, 1.04
-_LONG_ROUND, _PART_TAKEN = 0.3, 0.8  # a long round stops short, since the errors that planned it were rough
-_QUADRATURES_SHARE, _FINEST, _MOST_JUDGED = 0.2, 1 / 7, 200
-_FEWEST_ROUND_A_CIRCLE = 12
+_AIM = 0.98
+_MOST_GROWTH = 4.0  # of a window's steps, in one round
+_LEAST_GROWTH = 1.04  # of all steps, in one round
+# A long round stops short, since the errors that planned it were rough.
+_LONG_ROUND = 0.3  # of the steps so far
+_PART_TAKEN = 0.8  # of a long round
+_QUADRATURES_SHARE = 0.2  # of the target's variance, above which intervals are halved
+_FINEST = 1 / 7  # of the first spacing; no interval is halved to less
+_MOST_JUDGED = 200  # heights, of which those with the largest errors plan the round
+_FEWEST_ROUND_A_CIRCLE = 12  # a threefold torsion can hide between fewer windows, where no two rules would disagree
 
 
 @dataclass(frozen=True)
 class Decision:
-    """Steps by window of the profile and new windows, or else the verdict that ends the run."""
+    """The steps for each window of the profile and the values of new windows, or else the verdict that ends the run."""
 
     steps: Array
     new_values: list[float] = field(default_factory=list)
@@ -26,57 +33,110 @@ class Decision:
 
 
 def worst_error(profile: Profile) -> float:
+    """Return the largest error among the heights that a target error applies to."""
     return float(profile.error[profile.free_energy < RELEVANT * profile._kt].max())
 
 
 def decide(profile: Profile, steps: Array, target: float, most: int, first_spacing: float) -> Decision:
-    """`steps` are what each window of the profile has had, and `most` is the limit to their mean."""
-    knots, period = profile._axes[0].knots, profile._axes[0].label.period
-    middles = (knots[1:] + knots[:-1]) / 2
-    # A threefold torsion can hide between fewer windows, where no two rules would disagree.
-    if period and len(profile._axes) == 1 and (wide := np.diff(knots) > 1.001 * period / _FEWEST_ROUND_A_CIRCLE).any():
-        return Decision(steps, middles[wide].tolist())
-    if len(profile._axes) == 1 and len(steps) < FEWEST_ALONG_A_LINE:
-        return Decision(steps, middles.tolist())
+    """Plan the next round. `steps` are what each window of the profile has had, and `most` limits their mean."""
+    is_surface = len(profile._axes) > 1
+    missing = [] if is_surface else _values_for_the_fewest_windows(profile, len(steps))
+    if missing:
+        return Decision(steps, missing)
     if worst_error(profile) < target:
         return Decision(steps, verdict="target")
-    spread, size, dimensions = profile._spread, len(steps), len(profile._axes)
-    relevant = np.flatnonzero(profile.free_energy < RELEVANT * profile._kt)
-    judged = relevant[np.argsort(-profile.error.ravel()[relevant], kind="stable")[:_MOST_JUDGED]]
-    squares, variances = spread.pull_back(spread.differences(profile._lowest, judged)) ** 2, spread.inputs.diagonal()
-    edges = slice(dimensions * size, -size)
-    of_quadrature = squares[edges] * variances[edges, None]
-    if dimensions == 1 and of_quadrature.sum(axis=0).max() > _QUADRATURES_SHARE * target**2:
-        blame = of_quadrature.max(axis=1)
-        blame *= np.diff(knots) > 2 * _FINEST * first_spacing
-        if blame.max() > _QUADRATURES_SHARE * target**2 / len(blame):
-            return Decision(steps, middles[blame > 0.25 * blame.max()].tolist())
-    if of_quadrature.sum(axis=0).max() > target**2:
+
+    by_interval, costs = _sources_of_variance(profile, steps)
+    of_quadrature = by_interval.sum(axis=0)
+    if not is_surface and of_quadrature.max() > _QUADRATURES_SHARE * target**2:
+        refining = _values_that_refine(profile, by_interval, target, first_spacing)
+        if refining:
+            return Decision(steps, refining)
+    if of_quadrature.max() > target**2:
         return Decision(steps, verdict="grid")
-    room = most * size - steps.sum()
+
+    room = most * len(steps) - steps.sum()
     if room < 0.01 * steps.sum():
         return Decision(steps, verdict="budget")
-    # [window, judged height]: the variance that one step of the window would leave there
-    noise = np.append(variances[: edges.start], variances[-size:]).reshape(-1, size) * steps
-    if dimensions == 1:  # a short run can miss slow motions that its neighbours have seen
-        padded = np.pad(noise, ((0, 0), (1, 1)), "wrap" if profile._axes[0].closed else "edge")
-        noise = 0.6 * noise + 0.2 * (padded[:, 2:] + padded[:, :-2])
-    costs = (
-        np.vstack([squares[: edges.start], squares[-size:]]).reshape(-1, size, len(judged)) * noise[..., None]
-    ).sum(0)
-    allowed = np.maximum((_AIM * target) ** 2 - of_quadrature.sum(axis=0), target**2 / 4)
-    extra = _fewest_steps(costs / allowed, steps) - steps
-    extra *= _PART_TAKEN if extra.sum() > _LONG_ROUND * steps.sum() else 1
-    extra = np.minimum(extra, (_MOST_GROWTH - 1) * steps)
-    if extra.sum() < (_LEAST_GROWTH - 1) * steps.sum():
-        favour = extra if extra.any() else np.sqrt(costs[:, 0] + 1e-30)
-        extra = favour / favour.sum() * (_LEAST_GROWTH - 1) * steps.sum()
+    allowed = np.maximum((_AIM * target) ** 2 - of_quadrature, target**2 / 4)
+    extra = _extra_steps(costs, allowed, steps)
     return Decision(steps + np.floor(extra * min(1, room / extra.sum())))
 
 
+def _midpoints(knots: Array) -> Array:
+    return (knots[1:] + knots[:-1]) / 2
+
+
+def _values_for_the_fewest_windows(profile: Profile, windows: int) -> list[float]:
+    """Return new values for a profile whose grid is too coarse for its error to be judged at all."""
+    axis = profile._axes[0]
+    if axis.label.period:
+        too_wide = np.diff(axis.knots) > 1.001 * axis.label.period / _FEWEST_ROUND_A_CIRCLE
+        if too_wide.any():
+            return _midpoints(axis.knots)[too_wide].tolist()
+    if windows < FEWEST_ALONG_A_LINE:
+        return _midpoints(axis.knots).tolist()
+    return []
+
+
+def _sources_of_variance(profile: Profile, steps: Array) -> tuple[Array, Array]:
+    """Return where the variance of the worst heights comes from, with a column for each of those heights.
+
+    The first array has a row for each interval, with its quadrature's variance. The second has a row for each window,
+    with the variance that it would leave if it had a single step.
+    """
+    spread = profile._spread
+    windows = len(steps)
+    relevant = np.flatnonzero(profile.free_energy < RELEVANT * profile._kt)
+    worst_first = np.argsort(-profile.error.ravel()[relevant], kind="stable")
+    judged = relevant[worst_first[:_MOST_JUDGED]]
+    # The inputs of the heights are the mean forces, then the intervals' quadrature errors, then the Fixman terms.
+    squared_weights = spread.pull_back(spread.differences(profile._lowest, judged)) ** 2
+    variances = spread.inputs.diagonal()
+    mean_forces = slice(len(profile._axes) * windows)
+    intervals = slice(mean_forces.stop, -windows)
+    fixman_terms = slice(-windows, None)
+    by_interval = squared_weights[intervals] * variances[intervals, None]
+
+    # These have a row for each kind of sampled input, and then one entry for each window.
+    noise = np.append(variances[mean_forces], variances[fixman_terms]).reshape(-1, windows) * steps
+    sampled_weights = np.vstack([squared_weights[mean_forces], squared_weights[fixman_terms]])
+    sampled_weights = sampled_weights.reshape(-1, windows, len(judged))
+    if len(profile._axes) == 1:  # a short run can miss slow motions that its neighbours have seen
+        padded = np.pad(noise, ((0, 0), (1, 1)), "wrap" if profile._axes[0].closed else "edge")
+        noise = 0.6 * noise + 0.2 * (padded[:, 2:] + padded[:, :-2])
+    return by_interval, (sampled_weights * noise[..., None]).sum(axis=0)
+
+
+def _values_that_refine(profile: Profile, by_interval: Array, target: float, first_spacing: float) -> list[float]:
+    """Return the midpoints of the intervals that add most to the quadrature's error, of those that may be halved."""
+    knots = profile._axes[0].knots
+    can_halve = np.diff(knots) > 2 * _FINEST * first_spacing
+    variances = np.where(can_halve, by_interval.max(axis=1), 0.0)
+    if variances.max() > _QUADRATURES_SHARE * target**2 / len(variances):
+        return _midpoints(knots)[variances > 0.25 * variances.max()].tolist()
+    return []
+
+
+def _extra_steps(costs: Array, allowed: Array, steps: Array) -> Array:
+    """Return each window's further steps, to bring the variance of each judged height down to what is `allowed`."""
+    extra = _fewest_steps(costs / allowed, steps) - steps
+    if extra.sum() > _LONG_ROUND * steps.sum():
+        extra *= _PART_TAKEN
+    extra = np.minimum(extra, (_MOST_GROWTH - 1) * steps)
+    if extra.sum() < (_LEAST_GROWTH - 1) * steps.sum():
+        proportions = extra if extra.any() else np.sqrt(costs[:, 0] + 1e-30)  # the first height is the worst
+        extra = proportions / proportions.sum() * (_LEAST_GROWTH - 1) * steps.sum()
+    return extra
+
+
 def _fewest_steps(costs: Array, least: Array) -> Array:
-    """Minimise Σ n subject to Σ_w costs[w, i] / n_w ≤ 1 for each i, by raising the multipliers of those that fail."""
-    multipliers = np.full(costs.shape[1], least.sum() / costs.shape[1])
+    """Return the steps n ≥ `least` that minimise Σ n, subject to Σ_w costs[w, i] / n_w ≤ 1 for each i.
+
+    It raises the Lagrange multipliers of the conditions that fail, and lowers the others.
+    """
+    conditions = costs.shape[1]
+    multipliers = np.full(conditions, least.sum() / conditions)
     for _ in range(300):
         steps = np.maximum(least, np.sqrt(costs @ multipliers))
         multipliers *= np.maximum((1 / steps) @ costs, 0.1)

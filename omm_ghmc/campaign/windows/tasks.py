@@ -6,33 +6,41 @@ Workers write nothing, so a task can be killed, repeated or moved to another mac
 import threading
 import time
 
-from .plan import Harvest, Plan, Task, Walker
 from .pulls import Puller
+from .records import Task, Walker, WalkerOutput, WorkerSetup
 from .walkers import Runner
 
 _cache = threading.local()
 
 
-def advance(plan: Plan, task: Task) -> tuple[list[Walker], list[Harvest]]:
-    """Equilibrate the walkers that are missing, then run each towards the goal."""
-    if getattr(_cache, "key", None) != plan.key:
+def advance(setup: WorkerSetup, task: Task) -> tuple[list[Walker], list[WalkerOutput]]:
+    """Equilibrate the walkers that are missing, then run each towards the goal. Return them, and what they produced."""
+    runner = _runner_for(setup)
+    deadline = time.monotonic() + task.seconds
+    walkers = list(task.walkers)
+    outputs = [WalkerOutput() for _ in range(setup.options.walkers)]
+    for index in range(len(walkers), setup.options.walkers):
+        start = task.starts[index] if task.starts else None
+        walkers.append(runner.start(task.window, index, task.salvaged[index], start))
+        if setup.path or time.monotonic() > deadline:  # a pull cannot be cut short, so the chain is saved first
+            return walkers, outputs
+    behind = [index for index, walker in enumerate(walkers) if walker.steps < task.goal]
+    for turn, index in enumerate(behind):
+        seconds = (deadline - time.monotonic()) / (len(behind) - turn)
+        walkers[index] = runner.produce(task.window, index, walkers[index], task.goal, seconds, outputs[index])
+    return walkers, outputs
+
+
+def _runner_for(setup: WorkerSetup) -> Runner:
+    """Return this thread's runner, which is kept between the tasks of one campaign."""
+    if getattr(_cache, "key", None) != setup.key:
         release()
-        _cache.runner, _cache.key = (Puller if plan.path else Runner)(plan), plan.key
-    runner, deadline, walkers = _cache.runner, time.monotonic() + task.seconds, list(task.walkers)
-    window, goal = task.window, task.goal
-    harvests = [Harvest() for _ in range(plan.options.walkers)]
-    while len(walkers) < plan.options.walkers:
-        index = len(walkers)
-        walkers.append(runner.start(window, index, task.salvaged[index], task.starts[index] if task.starts else None))
-        if plan.path or time.monotonic() > deadline:  # a pull cannot be cut short, so the chain is saved first
-            return walkers, harvests
-    behind = [i for i, walker in enumerate(walkers) if walker.steps < goal]
-    for turn, i in enumerate(behind):
-        allowance = (deadline - time.monotonic()) / (len(behind) - turn)
-        walkers[i] = runner.produce(window, i, walkers[i], goal, allowance, harvests[i])
-    return walkers, harvests
+        _cache.runner = Puller(setup) if setup.path else Runner(setup)
+        _cache.key = setup.key
+    return _cache.runner
 
 
 def release() -> None:
     """Free this thread's Context."""
-    _cache.runner = _cache.key = None
+    _cache.runner = None
+    _cache.key = None

@@ -2,9 +2,9 @@
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import openmm
@@ -16,87 +16,115 @@ from omm_ghmc.engines.driver.sweeps import sweep
 from omm_ghmc.engines.integrator.device import DeviceSampler
 from omm_ghmc.estimators.core.estimates import Series, estimate
 from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.topology import rebuild
 from omm_ghmc.model.torsions import Torsions
-from omm_ghmc.sampling.moves.jumps import Rotor
+from omm_ghmc.sampling.moves.jumps import Jumps, Rotor
 from omm_ghmc.sampling.observer import WEIGHT
 from omm_ghmc.sampling.terms import START
 from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, make_context, with_threads
 from omm_ghmc.support.contexts.states import default_box, set_shared_parameters
 from omm_ghmc.support.contexts.transport import unpack_system
-from omm_ghmc.support.units import Array, wrap
+from omm_ghmc.support.units import Array
 
-from .plan import Harvest, Plan, Walker, Window
+from .grid import waypoints
+from .records import Survey, Walker, WalkerOutput, Window, WorkerSetup
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
 _LONGEST_PIECE = 500  # steps between looks at the clock
 
 
-def worker_properties(plan: Plan) -> dict[str, str]:
-    """A worker that shares its machine takes one thread unless told otherwise, and the GPU that it was given."""
-    properties = with_threads(plan.options.platform, dict(plan.options.platform_properties), plan.shares_machine)
-    if plan.options.platform in GPU_PLATFORMS and DEVICE_VARIABLE in os.environ:
+def worker_properties(setup: WorkerSetup) -> dict[str, str]:
+    """Return the platform's properties for this worker.
+
+    A worker that shares its machine takes one thread unless told otherwise, and the GPU that it was given.
+    """
+    options = setup.options
+    properties = with_threads(options.platform, dict(options.platform_properties), setup.shares_machine)
+    if options.platform in GPU_PLATFORMS and DEVICE_VARIABLE in os.environ:
         properties["DeviceIndex"] = os.environ[DEVICE_VARIABLE]
     return properties
 
 
 class Runner:
-    """One Context, which runs any walker of a plan."""
+    """One Context, which runs any walker of a campaign.
 
-    def __init__(self, plan: Plan) -> None:
-        inputs, options = plan.inputs, plan.options
+    A walker goes by its `index` in its window, and a watched coordinate by its index in `setup.watched`.
+    """
+
+    def __init__(self, setup: WorkerSetup) -> None:
+        self.setup = setup
+        inputs = setup.inputs
+        options = setup.options
+        restraints = setup.conditions.restraints
         system = unpack_system(inputs.system, inputs.python_forces)
         with default_box(system, inputs.box):
-            self.plan, self._model = plan, Model(rebuild(inputs.topology), system, options.conventions > 1)
-            context = self._context(system, openmm.LangevinMiddleIntegrator(plan.settings.temperature, 0, 0.001))
-        self._watched = [plan.extras.flattened[w.listed] if w.listed >= 0 else Dihedral(*w.atoms) for w in plan.watched]
-        self._flattened = [k for k, item in enumerate(plan.watched) if item.treatment == "flatten"]
+            self._model = Model(rebuild(inputs.topology), system, partnered=options.conventions > 1)
+            context = self._context(system, openmm.LangevinMiddleIntegrator(setup.settings.temperature, 0, 0.001))
+        watched = [self._coordinate_of(item) for item in setup.watched]
+        self._flattened = [which for which, item in enumerate(setup.watched) if item.treatment == "flatten"]
         self._rotors = self._find_rotors()
         parts = ChainParts(
-            restraints=plan.extras.restraints,
-            flattened=[self._watched[k] for k in self._flattened],
+            restraints=restraints,
+            flattened=[watched[which] for which in self._flattened],
             rotors=list(self._rotors.values()),
             masses=None if options.sampling_masses is None else np.array(options.sampling_masses),
         )
-        potential = make_potential(context, self._model, plan.settings)
-        self.driver = Driver(context, potential, self._model, plan.settings, plan.held, [0.0] * len(plan.held), parts)
-        traced = [*self._watched, *(restraint.coordinate for restraint in plan.extras.restraints)]
+        potential = make_potential(context, self._model, setup.settings)
+        targets = [0.0] * len(setup.held)  # each walker brings its own
+        self.driver = Driver(context, potential, self._model, setup.settings, setup.held, targets, parts)
+        traced = [*watched, *(restraint.coordinate for restraint in restraints)]
         self._traced = CoordinateSet(traced, self._model.particles) if traced else None
         self._on_device: DeviceSampler | None = None
-        self.load_start()
+        self._load_start()
+
+    def _coordinate_of(self, item: Watched) -> Coordinate:
+        """Return the coordinate that is watched: one that the user listed, or else a torsion."""
+        if item.listed >= 0:
+            return self.setup.conditions.flattened[item.listed]
+        return Dihedral(*item.atoms)
 
     def _find_rotors(self) -> dict[int, Rotor]:
-        """By watched coordinate. Some that do not jump are only scanned, to see their basins."""
-        model, rotors = self._model, {}
-        wanted = [
-            (k, item) for k, item in enumerate(self.plan.watched) if item.treatment == "jumps" or self._is_scanned(item)
-        ]
-        torsions = wanted and Torsions(model, CoordinateSet(self.plan.held, model.particles), self.plan.settings.kt)
-        for k, item in wanted:
-            if torsions and (rotor := torsions.rotor(item.atoms, np.inf)[0]):
-                rotors[k] = replace(rotor, jumps=item.treatment == "jumps")
+        """Return the rotors by watched coordinate. Some that do not jump are only scanned, to see their basins."""
+        setup = self.setup
+        wanted = {
+            which: item
+            for which, item in enumerate(setup.watched)
+            if item.treatment == "jumps" or self._is_scanned(item)
+        }
+        if not wanted:
+            return {}
+        torsions = Torsions(self._model, CoordinateSet(setup.held, self._model.particles), setup.settings.kt)
+        rotors = {}
+        for which, item in wanted.items():
+            rotor, _ = torsions.rotor(item.atoms, np.inf)
+            if rotor:
+                rotors[which] = replace(rotor, jumps=item.treatment == "jumps")
         return rotors
 
     def _is_scanned(self, item: Watched) -> bool:
-        """Solvent would be in the way of a rigid turn."""
+        """Return whether to scan a watched coordinate by rigid turns. Solvent would be in the way of those."""
         return bool(item.atoms) and not self._model.is_condensed
 
     def _context(self, system: openmm.System, integrator: openmm.Integrator) -> openmm.Context:
-        context = make_context(system, integrator, self.plan.options.platform, worker_properties(self.plan))
-        context.setPeriodicBoxVectors(*self.plan.inputs.box)
-        set_shared_parameters(context, self.plan.inputs.parameters)
+        """Return a Context on this worker's platform, with the run's box and parameters."""
+        context = make_context(system, integrator, self.setup.options.platform, worker_properties(self.setup))
+        context.setPeriodicBoxVectors(*self.setup.inputs.box)
+        set_shared_parameters(context, self.setup.inputs.parameters)
         return context
 
     def _seed(self, window: Window, *more: int) -> np.random.SeedSequence:
-        """Depends on the targets and not on the window's number, so a finer grid leaves the others' chains alone."""
+        """Return a seed from the window's targets and not its number, so a finer grid leaves its chains alone."""
         targets = [round(target * 1e6) % 2**64 for target in window.targets]
-        return np.random.SeedSequence(self.plan.options.seed, spawn_key=(*targets, *more))
+        return np.random.SeedSequence(self.setup.options.seed, spawn_key=(*targets, *more))
 
-    def load_start(self, start: tuple[Array, Array] | None = None) -> None:
-        driver, (positions, box) = self.driver, start or (self.plan.inputs.positions, self.plan.inputs.box)
+    def _load_start(self, start: tuple[Array, Array] | None = None) -> None:
+        """Load these positions and box, or else the run's start, at rest and with no bias."""
+        driver = self.driver
+        positions, box = start or (self.setup.inputs.positions, self.setup.inputs.box)
         if self._model.periodic:
             driver.potential.set_box(box)
         driver.reader.place(positions)
@@ -106,58 +134,100 @@ class Runner:
         driver.load()
 
     def route(self, window: Window, index: int, straight: bool = False) -> list[Array]:
-        """From the state that is loaded."""
+        """Return a walker's waypoints from the loaded state. Unless `straight`, even walkers come from below."""
         start = self.driver.coordinates.values(self.driver.sampler.positions)
-        return _route(self.plan, window, start, None if straight else index % 2 == 0)
+        upwards = None if straight else index % 2 == 0
+        return waypoints(self.setup, window, start, upwards)
 
     def start(self, window: Window, index: int, done: int, start: tuple[Array, Array] | None = None) -> Walker:
-        """Steer from the starting structure, equilibrate, look for hidden barriers, and run the pilot."""
-        driver, sampler, plan = self.driver, self.driver.sampler, self.plan
-        self.load_start(start)
-        driver.targets = [*window.targets, *plan.extras.held.targets]
-        sampler.restart(self._seed(window, index + window.number * bool(plan.path), *[done] * bool(done)))
-        route = self.route(window, index, straight=start is not None or bool(plan.path))
-        # All pulls of slow growth must run the very same moves, so there none may adapt.
-        equilibrate(driver, plan.options.equilibration_steps, plan.settings.timestep is None, route, not plan.path)
-        survey = self._survey(window, index)
-        with sampler.off_the_record():
-            pilot = estimate([Series.from_samples(sampler.sample(plan.options.pilot_steps))], plan.settings.kt)
-        parts = () if pilot is None else (pilot.means, np.sqrt(pilot.covariance.diagonal()))
-        summary = [part[: len(window.targets)].tolist() for part in parts]
-        return Walker(sampler.snapshot(), done, summary, survey)
+        """Return a new walker: steer it from its start, equilibrate, look for hidden barriers, and run the pilot.
 
-    def _survey(self, window: Window, index: int) -> dict[str, Any]:
+        `done` are the steps whose samples survive from a walker that was lost.
+        """
+        setup = self.setup
+        sampler = self.driver.sampler
+        is_slow_growth = bool(setup.path)
+        self._load_start(start)
+        self.driver.targets = [*window.targets, *setup.conditions.held.targets]
+        # The chains at one end of a path share their targets, so their numbers tell their seeds apart.
+        seed_key = [index + window.number if is_slow_growth else index]
+        if done:  # a replacement must not repeat the lost walker
+            seed_key.append(done)
+        sampler.restart(self._seed(window, *seed_key))
+        route = self.route(window, index, straight=start is not None or is_slow_growth)
+        tune_timestep = setup.settings.timestep is None
+        adapt_moves = not is_slow_growth  # all pulls must run the very same moves
+        equilibrate(self.driver, setup.options.equilibration_steps, tune_timestep, route, adapt_moves)
+        survey = self._survey(window, index)
+        pilot = self._pilot(len(window.targets))
+        return Walker(sampler.snapshot(), done, pilot, survey)
+
+    def _pilot(self, dimensions: int) -> list[list[float]]:
+        """Run the pilot, and return its mean forces and their errors, or nothing if it was too short for those."""
+        sampler = self.driver.sampler
+        with sampler.off_the_record():
+            samples = sampler.sample(self.setup.options.pilot_steps)
+            found = estimate([Series.from_samples(samples)], self.setup.settings.kt)
+        if found is None:
+            return []
+        errors = np.sqrt(found.covariance.diagonal())
+        return [found.means[:dimensions].tolist(), errors[:dimensions].tolist()]
+
+    def _survey(self, window: Window, index: int) -> Survey:
         """Return what an equilibrated walker can learn of the watched coordinates."""
         return {"sweeps": self._sweeps(window, index)} | self._scans()
 
-    def _scans(self) -> dict[str, Any]:
-        """By watched coordinate: what rigid turns showed, and which of them go on as jumps."""
-        jumps: Any = self.driver.sampler.schedule.moves.get("jumps")
-        keys = list(self._rotors)
-        scans = {str(k): np.round(scan, 5).tolist() for k, scan in zip(keys, jumps.scans, strict=True)} if jumps else {}
-        return {"scans": scans, "jumping": [keys[i] for i in jumps.chosen] if jumps else []}
+    def _jumps(self) -> Jumps | None:
+        """Return the move that turns the rotors, if the chain has one."""
+        move = self.driver.sampler.schedule.moves.get(Jumps.name)
+        return move if isinstance(move, Jumps) else None
 
-    def _sweeps(self, window: Window, index: int) -> list[Any]:
-        """Neighbouring windows take the coordinates in turns, and a window's walkers go opposite ways."""
-        plan, count, sweeps = self.plan, len(self._flattened), []
-        jumps: Any = self.driver.sampler.schedule.moves.get("jumps")
-        quick = [k for k, slow in zip(self._rotors, jumps.slow(), strict=True) if not slow] if jumps else []
-        turns = count if plan.alone else plan.options.sweeps
-        rank = window.number // 2 if plan.path else window.number  # each end of a path sweeps all of them
-        for place in ((rank * turns + turn) % count for turn in range(turns)):
-            k = self._flattened[place]
-            if k not in quick or plan.watched[k].listed >= 0:
-                for direction in (1, -1) if plan.options.walkers == 1 else (1 - 2 * (index % 2),):
-                    sweeps.append([k, direction, sweep(self.driver, place, direction, plan.options.sweep_steps)])
+    def _scans(self) -> Survey:
+        """Return what rigid turns showed of each watched coordinate, and which of them go on as jumps."""
+        jumps = self._jumps()
+        if jumps is None:
+            return {"scans": {}, "jumping": []}
+        turned = list(self._rotors)
+        scans = {str(which): np.round(scan, 5).tolist() for which, scan in zip(turned, jumps.scans, strict=True)}
+        return {"scans": scans, "jumping": [turned[rotor] for rotor in jumps.chosen]}
+
+    def _sweeps(self, window: Window, index: int) -> list[list[object]]:
+        """Run a walker's sweeps, and return them as a survey holds them.
+
+        Neighbouring windows take the flattened coordinates in turns, and a window's walkers go opposite ways.
+        """
+        setup = self.setup
+        jumps = self._jumps()
+        turning_freely = []
+        if jumps is not None:
+            turning_freely = [which for which, slow in zip(self._rotors, jumps.slow(), strict=True) if not slow]
+        directions = [1, -1]
+        if setup.options.walkers > 1:
+            directions = [directions[index % 2]]
+        turns = len(self._flattened) if setup.is_array_task else setup.options.sweeps
+        rank = window.number // 2 if setup.path else window.number  # each end of a path sweeps all of them
+        sweeps: list[list[object]] = []
+        for turn in range(turns):
+            term = (rank * turns + turn) % len(self._flattened)
+            which = self._flattened[term]
+            user_listed_it = setup.watched[which].listed >= 0
+            if which in turning_freely and not user_listed_it:
+                continue
+            for direction in directions:
+                sweeps.append([which, direction, sweep(self.driver, term, direction, setup.options.sweep_steps)])
         return sweeps
 
     def _apply_bias(self, window: Window) -> bool:
+        """Give the chain a window's bias, and return whether it has any."""
         terms = self.driver.sampler.chain.bias
-        terms.shapes[:], terms.active = 0, 0
-        for place, k in enumerate(self._flattened):
-            learnt = (window.flattening or {}).get(str(k), {})
+        terms.shapes[:] = 0
+        terms.active = 0
+        flattening = window.flattening or {}
+        for term, which in enumerate(self._flattened):
+            learnt = flattening.get(str(which), {})
             if learnt.get("bias"):
-                terms.shapes[place, START:], terms.knots[place] = (learnt["start"], learnt["spacing"]), learnt["bias"]
+                terms.shapes[term, START:] = (learnt["start"], learnt["spacing"])
+                terms.knots[term] = learnt["bias"]
                 terms.active = 1
         return bool(terms.active)
 
@@ -165,61 +235,54 @@ class Runner:
         """Load a walker under its window's bias. The first time, it gets a while to spread over what that opens."""
         sampler = self.driver.sampler
         self.driver.restore(walker.snapshot)
-        sampler.chain.timestep = window.timestep or sampler.chain.timestep
+        if window.timestep:
+            sampler.chain.timestep = window.timestep
         biased = self._apply_bias(window)
         sampler.evaluate()
         if biased and not walker.survey.get("settled"):
             with sampler.off_the_record():
-                sampler.advance(self.plan.options.equilibration_steps // 2)
+                sampler.advance(self.setup.options.equilibration_steps // 2)
 
     def on_device(self, seed: int) -> DeviceSampler:
-        """The seed counts only the first time."""
-        self._on_device = self._on_device or DeviceSampler(self.driver, seed, self._context)
+        """Return the sampler that runs on GHMCIntegrator. It is made once, so only the first seed counts."""
+        if self._on_device is None:
+            self._on_device = DeviceSampler(self.driver, seed, self._context)
         return self._on_device
 
+    def _engine(self, window: Window, index: int, done: int) -> Callable[[int], Array]:
+        """Return the function that runs a number of steps on the campaign's engine, and gives their samples."""
+        if self.setup.options.engine != "integrator":
+            return self.driver.sampler.sample
+        random_bits = int(self._seed(window, index, done).generate_state(1)[0])
+        return self.on_device(random_bits % (2**31 - 1) + 1).sample  # OpenMM takes a positive 32-bit seed
+
     def produce(
-        self, window: Window, index: int, walker: Walker, goal: int, seconds: float, harvest: Harvest
+        self, window: Window, index: int, walker: Walker, goal: int, seconds: float, output: WalkerOutput
     ) -> Walker:
-        driver, sampler, interval = self.driver, self.driver.sampler, self.plan.options.trajectory_interval
-        deadline, done = time.monotonic() + seconds, walker.steps
+        """Run a walker towards `goal` steps for about `seconds`, adding to `output`, and return its new state."""
+        sampler = self.driver.sampler
+        interval = self.setup.options.trajectory_interval
+        deadline = time.monotonic() + seconds
+        done = walker.steps
         self._resume(window, walker)
-        sample = sampler.sample
-        if self.plan.options.engine == "integrator":
-            seed = int(self._seed(window, index, done).generate_state(1)[0]) % (2**31 - 1) + 1
-            sample = self.on_device(seed).sample
+        sample = self._engine(window, index, done)
         while done < goal:
-            piece = min(goal - done, _LONGEST_PIECE, interval - done % interval if interval else goal)
+            piece = min(goal - done, _LONGEST_PIECE)
+            if interval:
+                piece = min(piece, interval - done % interval)
             with sampler.tracing(self._traced, piece + 1) if self._traced else nullcontext():
-                harvest.samples.append(sample(piece))
+                output.samples.append(sample(piece))
             done += piece
             if interval and done % interval == 0:
-                driver.store()
-                harvest.frames.append(driver.stored_positions.astype(np.float32))
-                harvest.boxes.append(self._model.particles.box.copy())
-                harvest.frame_weights.append((done, sampler.observe()[WEIGHT]))
+                self._add_frame(output, done)
             if time.monotonic() > deadline:
                 break
-        driver.coordinates.check_centres(sampler.positions)
+        self.driver.coordinates.check_centres(sampler.positions)
         return replace(walker, snapshot=sampler.snapshot(), steps=done, survey=walker.survey | {"settled": True})
 
-
-def _route(plan: Plan, window: Window, start: Array, upwards: bool | None) -> list[Array]:
-    """Waypoints that reach the window from below or from above: round the circle, or by way of the grid's end.
-
-    With no direction, and for the further held coordinates, the way is the shortest.
-    """
-    targets = [*window.targets, *plan.extras.held.targets]
-    goal = start + [wrap(target - here, c.period) for c, target, here in zip(plan.held, targets, start, strict=True)]
-    if upwards is None:
-        return [goal]
-    via, count = goal.copy(), len(window.targets)
-    via[:count] = start[:count]
-    for k, (coordinate, target, ends) in enumerate(zip(plan.coordinates, window.targets, window.sides, strict=True)):
-        period = coordinate.period
-        if ends is None and period:
-            goal[k] = start[k] + (target - start[k]) % period - (0 if upwards else period)
-        elif ends is not None:
-            middle = sum(ends) / 2
-            shift = start[k] + wrap(middle - start[k], period) - middle if period else 0
-            via[k], goal[k] = ends[0 if upwards else 1] + shift, target + shift
-    return [goal] if np.array_equal(via[:count], start[:count]) else [via, goal]
+    def _add_frame(self, output: WalkerOutput, step: int) -> None:
+        """Add the present positions to a walker's output, with their box and weight."""
+        self.driver.store()
+        output.frames.append(self.driver.stored_positions.astype(np.float32))
+        output.boxes.append(self._model.particles.box.copy())
+        output.frame_weights.append((step, self.driver.sampler.observe()[WEIGHT]))

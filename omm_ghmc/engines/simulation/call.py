@@ -1,48 +1,81 @@
 """The parameters of GHMCSimulation."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from openmm import unit
 
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.options import Bounded, Constrained, Molecular, Placed, Restrained, Seeded
+from omm_ghmc.model.options import ConditionKeywords, RuntimeKeywords, SystemArguments
 from omm_ghmc.model.pressure import volume_modes
 from omm_ghmc.sampling.general.chain import Variant
 from omm_ghmc.sampling.general.matrices import checked_matrix
 from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.declaration import Option, option
+from omm_ghmc.support.options.docstrings import ENSEMBLE, EXECUTION, PROPOSALS, SOLVER
 from omm_ghmc.support.options.parsers import as_given, one_of
 from omm_ghmc.support.units import Numbers
 
 
-class SimulationCall(Molecular, ChainSettings, Constrained, Bounded, Restrained, Seeded, Placed):
+class SimulationCall(SystemArguments, ChainSettings, ConditionKeywords, RuntimeKeywords):
+    """The parameters of GHMCSimulation."""
+
     walls: Option[str, str] = option(
-        one_of(("reject", "reflect")), "reject or reflect, at inequalities", default="reject"
+        one_of(("reject", "reflect")),
+        "What a proposal does at an inequality: reject or reflect",
+        default="reject",
+        kind="str",
     )
-    mass_matrix: Option[Numbers, Any] = option(
+    mass_matrix: Option[Numbers, Numbers | None] = option(
         as_given,
-        "The paper's M: symmetric positive definite, 3N x 3N, ordered x1 y1 z1 x2 ...",
+        "The paper's M, in place of the System's masses",
         default=None,
+        kind="array or Quantity",
+        details="It is symmetric positive definite, 3N × 3N, and ordered x₁ y₁ z₁ x₂ …",
         unit="amu",
     )
-    friction_matrix: Option[Numbers, Any] = option(
-        as_given, "The paper's γ, likewise, in place of friction", default=None, unit="amu/ps"
+    friction_matrix: Option[Numbers, Numbers | None] = option(
+        as_given,
+        "The paper's γ, in place of friction",
+        default=None,
+        kind="array or Quantity",
+        details="It has the shape and the order of ``mass_matrix``.",
+        unit="amu/ps",
     )
+
+    sections = {
+        "Parameters": ["topology", "system", "temperature", "timestep", "constraints", "seed"],
+        ENSEMBLE: ["restraints", "inequalities", "pressure", "cutoff_energy"],
+        EXECUTION: ["platform", "platform_properties", "proposal_forces"],
+        PROPOSALS: [
+            "friction",
+            "steps_per_proposal",
+            "jumps",
+            "scheme",
+            "splitting",
+            "sampling_hydrogen_mass",
+            "walls",
+            "mass_matrix",
+            "friction_matrix",
+            "proposal_force_groups",
+            "max_kinetic_energy",
+        ],
+        SOLVER: ["newton_tolerance", "max_newton_iterations", "reverse_tolerance"],
+    }
+    reworded = {"timestep": {"help": "A time, or 'auto' for ``equilibrate`` to tune it"}}
 
     def variant(self, model: Model, settings: ChainSettings, parameters: Mapping[str, float]) -> Variant:
         """Return the checked matrices and walls. `settings` and `parameters` are the simulation's present ones."""
-        mass, friction = (
-            None if value is None else checked_matrix(value, expected, name, model.masses)
-            for name, value, expected in (
-                ("mass_matrix", self.mass_matrix, unit.dalton),
-                ("friction_matrix", self.friction_matrix, unit.dalton / unit.picosecond),
-            )
-        )
-        variant = Variant(
-            self.walls == "reflect" and bool(self.inequalities and self.inequalities.lower), mass, friction
-        )
+        mass = None
+        if self.mass_matrix is not None:
+            mass = checked_matrix(self.mass_matrix, unit.dalton, "mass_matrix", model.masses)
+        friction = None
+        if self.friction_matrix is not None:
+            mass_per_time = unit.dalton / unit.picosecond
+            friction = checked_matrix(self.friction_matrix, mass_per_time, "friction_matrix", model.masses)
+        has_walls = bool(self.inequalities and self.inequalities.coordinates)
+        variant = Variant(has_walls and self.walls == "reflect", mass, friction)
+
         if variant and self.scheme == "unadjusted":
             raise GHMCError("Reflection and the matrices need an exact scheme. Drop scheme='unadjusted'.")
         if variant and self.proposal_forces == "quick":

@@ -21,7 +21,7 @@ from openmm import app, unit
 
 from omm_ghmc import Angle, Dihedral, Distance, Expression, GHMCError, compute_coordinate, load_trajectory
 from omm_ghmc.campaign.call import CampaignCall
-from omm_ghmc.campaign.request import make_request
+from omm_ghmc.campaign.resolution import resolve
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.estimators.core.estimates import Series
 from omm_ghmc.estimators.profiles.assembly import assemble
@@ -86,7 +86,7 @@ def test_psi_is_right_by_default_and_flagged_without():
 
 def watched(model, coordinate, value, **keywords):
     call = CampaignCall(*model, coordinate, [value], temperature=300, steps=40_000, **keywords)
-    return make_request(call).manifest.watched
+    return resolve(call).manifest.watched
 
 
 def test_candidates_are_few_and_get_the_treatment_that_suits_them():

@@ -10,6 +10,9 @@ import pytest
 from models import SYSTEMS, integrate, pair, simulate
 
 from omm_ghmc import Distance, GHMCError, GHMCIntegrator, GHMCSimulation, thermodynamic_integration
+from omm_ghmc.campaign.call import CampaignCall
+from omm_ghmc.engines.integrator.call import IntegratorCall
+from omm_ghmc.engines.simulation.call import SimulationCall
 from omm_ghmc.jobs.schema import SAMPLING_KEYS, SamplingSection
 from omm_ghmc.jobs.template import write_template
 from omm_ghmc.sampling.settings import ChainSettings
@@ -20,6 +23,7 @@ SAMPLER = (
     "temperature timestep friction steps_per_proposal scheme splitting newton_tolerance max_newton_iterations "
     "reverse_tolerance proposal_force_groups max_kinetic_energy inequalities seed "
 )
+CALLS = {GHMCSimulation: SimulationCall, GHMCIntegrator: IntegratorCall, thermodynamic_integration: CampaignCall}
 RELEASED = {
     GHMCSimulation: ("topology system", SAMPLER + "constraints platform platform_properties"),
     GHMCIntegrator: ("system", SAMPLER + "constraints"),
@@ -32,16 +36,20 @@ RELEASED = {
 
 
 @pytest.mark.parametrize("public", RELEASED)
-def test_released_parameters_are_real_ones_with_help_and_docs(public):
+def test_released_parameters_are_accepted_and_have_help_unless_they_are_refused(public):
     positional, keywords = RELEASED[public]
     parameters = inspect.signature(public).parameters
     assert [name for name, p in parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD] == positional.split()
-    assert set(keywords.split()) <= parameters.keys()
-    text = (public.__init__ if inspect.isclass(public) else public).__doc__
-    manual = (SYSTEMS.parent / "docs/api.md").read_text()
+    refused = set() if public is GHMCSimulation else {"inequalities", "proposal_force_groups", "max_kinetic_energy"}
+    if public is GHMCIntegrator:
+        refused.add("splitting")
+    assert set(keywords.split()) - parameters.keys() == refused
     for name in parameters:
-        assert f"{name}: " in text
-        assert name in manual
+        assert f"\n{name} : " in public.__doc__
+    arguments = dict.fromkeys([*positional.split(), *keywords.split()]) | {"temperature": 300, "timestep": 0.002}
+    if "steps" in arguments:
+        arguments["steps"] = 100
+    assert CALLS[public](**arguments).given <= {*positional.split(), "temperature", "timestep", "steps"}
 
 
 def test_an_unknown_keyword_is_named_and_a_missing_one_is_a_type_error():

@@ -1,0 +1,254 @@
+"""Checks a call against its System, and decides every default. No later stage sees the call."""
+
+import math
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from importlib import metadata
+
+import numpy as np
+import openmm
+
+from omm_ghmc.engines.driver.driver import ChainParts, Driver
+from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.diagnostics import BIASED
+from omm_ghmc.forces.cutoffs import lasting_jumps
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.model.checks import check_restraints, check_system
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.options import Held
+from omm_ghmc.model.pressure import volume_modes
+from omm_ghmc.sampling.settings import ChainSettings
+from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, choose_platform
+from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.options.declaration import is_word
+from omm_ghmc.support.units import Array
+
+from . import defaults
+from .call import CampaignCall
+from .engines import choose_engine
+from .preflight import check_reachable, cutoff_notes, geometry_driver, input_notes, strain_notes
+from .runs.directory import RunDirectory
+from .runs.manifest import Manifest
+from .starts import Start, Starts, read_inputs, read_starts
+from .windows.grid import grid_windows, pull_chains, read_grid
+from .windows.records import Conditions, Inputs, WorkerSetup
+from .windows.settings import CampaignSettings
+from .windows.watching import overlooked, watch_list
+
+
+@dataclass(frozen=True)
+class ResolvedCampaign:
+    """A campaign that has passed its checks, with every default decided.
+
+    Attributes
+    ----------
+    manifest
+        The run as it would be stored if it were new, with its windows.
+    given
+        The keywords that the user chose, other than as "auto". A stored run must agree with these.
+    driver
+        A driver with no forces, which serves geometry and compiling.
+    extremes
+        Rough structures across the grid. The first is the start.
+    """
+
+    manifest: Manifest
+    given: frozenset[str]
+    model: Model
+    inputs: Inputs
+    coordinates: list[Coordinate]
+    axes: list[Axis]
+    conditions: Conditions
+    starts: Starts | None
+    driver: Driver
+    extremes: list[Array]
+
+    def worker_setup(self, manifest: Manifest) -> WorkerSetup:
+        """Return what a worker needs for this campaign's own manifest, or for the stored one that it continues."""
+        return WorkerSetup(
+            self.inputs,
+            self.coordinates,
+            manifest.settings,
+            manifest.options,
+            self.conditions,
+            watched=manifest.watched,
+            path=manifest.path,
+            pull_steps=manifest.steps,
+        )
+
+
+def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> ResolvedCampaign:
+    """Return the campaign that a call asks for. `directory` is where it is to run, which may hold its beginning."""
+    stored = directory.read_manifest() if directory and directory.exists else None
+    model = Model(call.topology, call.system, partnered=not stored or stored.options.conventions > 1)
+    structures = [] if call.starts is None else read_starts(call.starts, len(model.masses))
+    inputs = _starting_inputs(call, model, structures, directory if stored else None)
+
+    # What the arguments alone can show to be wrong.
+    check_system(model)
+    coordinates, axes = read_grid(call.coordinate, call.values)
+    call.check_method([len(axis) for axis in axes])
+    settings = _checked_chain_settings(call, model)
+    box_can_change = bool(volume_modes(model, settings, inputs.parameters))
+
+    # What needs the geometry of the starting structure.
+    driver, conditions = _driver_at_start(call, model, inputs, coordinates, settings)
+    start_values = driver.coordinates.values(driver.sampler.positions)[: len(axes)].tolist()
+    starts = Starts(structures, driver, axes, box_can_change) if structures else None
+    strain = strain_notes(driver)
+    extremes = _reach_extremes(driver, axes, conditions.held, strain, steered=starts is None)
+
+    # The defaults, each of which depends on those before it.
+    settings, watched = _treat_hidden_barriers(call, driver, settings)
+    options = _with_platform(call, model)
+    if conditions.flattened:
+        options = options.but(flatten="listed")
+    setup = WorkerSetup(inputs, coordinates, settings, options, conditions, watched)
+    options = options.but(engine=choose_engine(setup, driver, stored.options.engine if stored else None, call.executor))
+    settings = defaults.with_proposals(settings, options, model, call.steps)
+    options = _with_schedule(call, options, settings, model, axes, watched)
+
+    definitions = conditions.definitions()
+    if starts:
+        definitions["starts"] = starts.digest
+    manifest = Manifest(
+        steps=call.steps,
+        settings=settings,
+        options=options,
+        labels=[axis.label for axis in axes],
+        coordinates=[coordinate._definition() for coordinate in coordinates],
+        start_values=start_values,
+        atoms=len(model.masses),
+        box=model.particles.box.tolist(),
+        notes=strain + _notes(driver, axes, settings, watched, stored),
+        versions=_versions(),
+        windows=pull_chains(axes[0], options) if options.pulls else grid_windows(axes, options),
+        extras=definitions,
+        conditions=conditions.descriptions(),
+        watched=watched,
+        path=axes[0].knots.tolist() if options.pulls else [],
+        bound=call.bound,
+        first_spacing=float(np.median(axes[0].widths)),
+    )
+    _check_window_number(call.window, manifest)
+    given = frozenset(name for name in call.given if not is_word(getattr(call, name), "auto"))
+    return ResolvedCampaign(manifest, given, model, inputs, coordinates, axes, conditions, starts, driver, extremes)
+
+
+def _starting_inputs(call: CampaignCall, model: Model, structures: list[Start], run: RunDirectory | None) -> Inputs:
+    """Return the System with its start: the given positions, or else the stored run's, or the first of `structures`."""
+    if call.positions is None and run:
+        inputs = read_inputs(model, call.topology, run.inputs.positions)
+        return replace(inputs, box=run.inputs.box, parameters=run.inputs.parameters)
+    if call.positions is None and structures:
+        positions, box = structures[0]
+        inputs = read_inputs(model, call.topology, positions)
+        return inputs if box is None else replace(inputs, box=box)
+    return read_inputs(model, call.topology, call.positions)
+
+
+def _checked_chain_settings(call: CampaignCall, model: Model) -> ChainSettings:
+    """Return the chain's settings, once they are known to suit the System and to give a true mean force."""
+    has_walls = bool(call.inequalities and call.inequalities.coordinates)
+    call.check_mean_force(has_walls, "Thermodynamic integration")
+    settings = call.settings_for(len(model.masses))
+    if call.sampling_masses is not None and not np.array_equal(np.sign(call.sampling_masses), np.sign(model.masses)):
+        raise GHMCError("sampling_masses needs one mass for each particle: positive, or 0 where the System has 0.")
+    return settings
+
+
+def _driver_at_start(
+    call: CampaignCall, model: Model, inputs: Inputs, coordinates: list[Coordinate], settings: ChainSettings
+) -> tuple[Driver, Conditions]:
+    """Return a driver with no forces at the start, and the conditions, whose missing targets are their values there."""
+    held = call.constraints or Held()
+    flattened = () if isinstance(call.flatten, str) else call.flatten
+    parts = ChainParts(restraints=call.restraints, flattened=flattened)
+    driver = geometry_driver(model, inputs, [*coordinates, *held.coordinates], settings, parts)
+    check_restraints(model, call.restraints)
+    values = driver.coordinates.values(driver.sampler.positions)[len(coordinates) :].tolist()
+    targets = tuple(value if target is None else target for target, value in zip(held.targets, values, strict=True))
+    return driver, Conditions(Held(held.coordinates, targets), call.restraints, flattened)
+
+
+def _reach_extremes(driver: Driver, axes: list[Axis], held: Held, strain: list[str], steered: bool) -> list[Array]:
+    """Return structures at the corners of the grid. If one is out of reach, name a strained start as a likely cause."""
+    try:
+        return check_reachable(driver, axes, held.targets, steered)
+    except GHMCError as error:
+        if not strain:
+            raise
+        raise GHMCError(f"{strain[0]} It may be the cause of this: {error}") from None
+
+
+def _treat_hidden_barriers(
+    call: CampaignCall, driver: Driver, settings: ChainSettings
+) -> tuple[ChainSettings, list[Watched]]:
+    """Return the settings, and the coordinates to watch. "auto" jumps or flattening go where they cannot be used."""
+    chain_offers_neither = call.engine == "integrator" or settings.scheme == "unadjusted"
+    # Slow growth sweeps however short it is: its chains all come from one start, and nothing else shows a basin.
+    too_short_for_a_bias = call.steps // call.walkers < defaults.STEPS_WORTH_A_BIAS and not call.pulls
+    if settings.jumps == "auto" and chain_offers_neither:
+        settings = settings.but(jumps="none")
+    flatten = call.flatten
+    if flatten == "auto" and (chain_offers_neither or too_short_for_a_bias):
+        flatten = "none"
+    return settings, watch_list(driver, settings.jumps, flatten)
+
+
+def _with_platform(call: CampaignCall, model: Model) -> CampaignSettings:
+    """Return the campaign's settings with the platform decided."""
+    platform, properties = choose_platform(model.system, call.platform, call.platform_properties, bool(call.executor))
+    if call.gpus and platform not in GPU_PLATFORMS:
+        raise GHMCError(f"gpus was given, but the platform is {platform}. Name a GPU one.")
+    return call.part(CampaignSettings).but(platform=platform, platform_properties=properties)
+
+
+def _with_schedule(
+    call: CampaignCall,
+    options: CampaignSettings,
+    settings: ChainSettings,
+    model: Model,
+    axes: list[Axis],
+    watched: Sequence[Watched],
+) -> CampaignSettings:
+    """Return the campaign's settings with a seed, and with how the steps are spent."""
+    options = options.unless_given(seed=secrets.randbelow(2**31))
+    flattened = sum(item.treatment == "flatten" for item in watched)
+    if options.pulls:
+        return defaults.with_pull_schedule(options, call.steps, flattened)
+    windows = math.prod(len(axis) for axis in axes)
+    options = defaults.with_window_schedule(options, settings, model, call.steps, flattened, windows)
+    if not call.output:  # there is nowhere to keep frames
+        options = options.but(trajectory_interval=0)
+    return options
+
+
+def _notes(
+    driver: Driver, axes: list[Axis], settings: ChainSettings, watched: Sequence[Watched], stored: Manifest | None
+) -> list[str]:
+    """Return the warnings that can be given before any sampling."""
+    notes = input_notes(driver)
+    cutoff_energy = stored.settings.cutoff_energy if stored else settings.cutoff_energy
+    if cutoff_energy == "plain":
+        notes += cutoff_notes(driver, axes)
+    else:
+        notes += lasting_jumps(driver.model.system)
+    if stored and stored.options.conventions == 2:  # the first release watched none
+        notes += overlooked(stored.watched, watched)
+    if settings.scheme == "unadjusted":
+        notes.append(BIASED)
+    return notes
+
+
+def _versions() -> dict[str, str]:
+    return {"omm_ghmc": metadata.version("omm_ghmc"), "numpy": metadata.version("numpy"), "openmm": openmm.__version__}
+
+
+def _check_window_number(number: int | None, manifest: Manifest) -> None:
+    """Refuse a task of a job array whose window does not exist."""
+    size = len(manifest.windows)
+    if number is not None and number >= size:
+        raise GHMCError(f"There is no window {number}: the grid has {size}, numbered from 0 to {size - 1}.")
