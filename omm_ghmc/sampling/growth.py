@@ -18,22 +18,26 @@ from .thermostat import refresh
 
 @entry
 def pull(chain: Chain, rng: Generator, goal: float, steps: int) -> float:
-    """Move the first target evenly to `goal`, between two half refreshes. The work, which is infinite on a failure."""
-    targets, stages = chain.constraints.targets, chain.stages
-    speed = (goal - targets[0]) / steps
+    """Move the first target evenly to `goal`, between two half refreshes. Return the work, or infinity on a failure."""
+    targets = chain.constraints.targets
+    speed = (goal - targets[0]) / steps  # per time step
     refresh(chain, rng, steps * chain.timestep / 2)
-    initial, here, there, other = hamiltonian(chain, chain.current), chain.current, chain.trial, chain.spare
+    initial_energy = hamiltonian(chain, chain.current)
+    here, there, spare = chain.current, chain.trial, chain.spare
     for step in range(steps):
-        stage, before = stages[step % len(stages)], targets[0]
-        after = goal if step == steps - 1 else before + speed * stage[1]
+        stage = chain.stages[step % len(chain.stages)]
+        is_last = step == steps - 1
+        before = targets[0]
+        after = goal if is_last else before + speed * stage[1]
         targets[0] = after
-        if step_forwards(chain, here, there, stage, step == steps - 1) != Outcome.ACCEPTED:
+        if step_forwards(chain, here, there, stage, is_last) != Outcome.ACCEPTED:
             return math.inf
         targets[0] = before
         if check_reverse(chain, here, there, stage) != Outcome.ACCEPTED:
             return math.inf
-        targets[0], here, there, other = after, there, other, there
-    work = hamiltonian(chain, here) - initial
+        targets[0] = after
+        here, there, spare = there, spare, there
+    work = hamiltonian(chain, here) - initial_energy
     copy_phase(here, chain.current)
     refresh(chain, rng, steps * chain.timestep / 2)
     return work if math.isfinite(work) else math.inf

@@ -1,12 +1,12 @@
 """The chain as a Python object."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.random import PCG64, Generator, SeedSequence
 
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.geometry.manifold.manifold import Manifold
@@ -14,24 +14,28 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .ghmc import run
-from .moves.schedule import Schedule
+from .moves.schedule import Saved, Schedule
 from .observer import FORCES, OBSERVATION, observe
 from .rattle import evaluate_potential
 from .settings import SPLITTINGS, ChainSettings
-from .state import Chain, Observer, Outcome, Phase, Potential, Refresh, Thermostat, Tracer, Walls
+from .state import Chain, Observer, Outcome, Phase, PotentialCallback, Refresh, Thermostat, Tracer, Walls
 from .statistics import Statistics
 from .terms import Terms
 
 _REFRESH = {"lie-trotter": Refresh.LIE_TROTTER, "hmc": Refresh.FULL, "random-walk": Refresh.FULL}
-_UNTUNED_TIMESTEP = 0.001
+_UNTUNED_TIMESTEP = 0.001  # ps
+_MOST_DRAWS = 10_000  # of velocities, under a bound on the kinetic energy
 _BATCH = 4096  # proposals between returns to Python
+
+Seed = int | Sequence[int] | SeedSequence | None
 
 
 @dataclass(frozen=True)
 class PotentialFunction:
-    """`evaluate(with_energy)` reads `positions`, writes the proposal's `forces` and returns the full energy.
+    """The potential energy, as the chain calls it.
 
-    With the energy it writes the `remainder` too, which observations add to those forces. That may have no rows.
+    `evaluate(with_energy)` reads `positions`, writes the proposal's `forces` and returns the full energy. With the
+    energy it writes the `remainder` too, which observations add to those forces. That may have no rows.
     """
 
     evaluate: Callable[[int], float]
@@ -45,6 +49,8 @@ class PotentialFunction:
 
 @dataclass(frozen=True)
 class Inequalities:
+    """Coordinates that must stay between their bounds."""
+
     coordinates: CoordinateSet
     lower: Array
     upper: Array
@@ -56,7 +62,7 @@ class Snapshot:
 
     positions: Array
     velocities: Array
-    numbers: dict[str, Any]
+    numbers: Saved
 
 
 class Sampler:
@@ -74,91 +80,118 @@ class Sampler:
         masses: Array | None = None,
         corrected: bool = False,
     ) -> None:
-        self.manifold, self.potential, self.settings, self.inequalities = manifold, potential, settings, inequalities
+        self.manifold = manifold
+        self.potential = potential
+        self.settings = settings
+        self.inequalities = inequalities
         self.masses = manifold.masses if masses is None else masses
         self.metric = manifold.metric(self.masses)
-        shape, width = (len(self.masses), 3), FORCES + len(manifold.coordinates)
-        phases = [
-            Phase(manifold.point(), np.zeros(shape), np.zeros(shape), potential.remainder.copy(), 0.0) for _ in range(3)
-        ]
-        frictions = np.broadcast_to(settings.friction, len(self.masses)).copy()
-        walls, spare = inequalities.coordinates.table, manifold.point()
-        self.chain = Chain(
-            constraints=manifold.constraints,
+        self.chain = self._make_chain(corrected)
+        self.rng = Generator(PCG64())
+        self.aside = Generator(PCG64(0))  # for what must not disturb the chain
+        self.schedule = Schedule(self.chain, self.rng)
+        # These are the chain's own, so writing to them changes its state.
+        self.current = self.chain.current
+        self.point = self.current.point
+        self.positions = self.point.positions
+        self.velocities = self.current.velocities
+        self._unobserved = np.zeros((_BATCH, 0))
+        self._traced: list[Array] = []
+        self.restart(None)
+
+    def _make_chain(self, corrected: bool) -> Chain:
+        potential = self.potential
+        settings = self.settings
+        walls = self._make_walls()
+        shortest, longest = settings.length_range
+        return Chain(
+            constraints=self.manifold.constraints,
             metric=self.metric,
             masses=self.masses,
-            potential=Potential(id(potential.evaluate), potential.positions, potential.forces, potential.remainder),
-            thermostat=Thermostat(
-                kind=_REFRESH.get(settings.scheme, Refresh.STRANG),
-                kt=settings.kt,
-                frictions=frictions,
-                uniform=int(np.ptp(frictions) == 0),
-                damped=manifold.metric(self.masses),
-                max_kinetic_energy=settings.max_kinetic_energy or math.inf,
+            potential=PotentialCallback(
+                id(potential.evaluate), potential.positions, potential.forces, potential.remainder
             ),
+            thermostat=self._make_thermostat(),
             restraints=potential.restraints,
             bias=potential.bias,
-            walls=Walls(
-                walls,
-                inequalities.lower,
-                inequalities.upper,
-                np.zeros(len(inequalities.lower)),
-                np.zeros((len(walls.slot_atoms), 3)),
-            ),
-            observer=Observer(
-                physical=manifold.metric(manifold.masses),
-                reweighting=int(not np.array_equal(self.masses, manifold.masses)),
-                corrected=int(corrected),
-                gap=potential.gap,
-                first=0,
-                stride=0,
-                control=np.zeros(width),
-                forces=np.zeros(shape),
-                factors=spare.factors,
-                multipliers=spare.residuals,
-                velocities=spare.positions,
-                at_start=np.zeros(width),
-                at_step=np.zeros(width),
-            ),
-            tracer=Tracer(walls, np.zeros((0, 0)), np.zeros((0, 3))),
+            walls=walls,
+            observer=self._make_observer(corrected),
+            tracer=Tracer(walls.coordinates, np.zeros((0, 0)), np.zeros((0, 3))),  # without rows, any table will do
             timestep=settings.timestep or _UNTUNED_TIMESTEP,
             stages=settings.stages,
-            shortest=settings.length_range[0],
-            longest=settings.length_range[1],
+            shortest=shortest,
+            longest=longest,
             reverse_tolerance=settings.reverse_tolerance,
             adjusted=int(settings.scheme != "unadjusted"),
-            current=phases[0],
-            trial=phases[1],
-            spare=phases[2],
-            work=np.zeros(shape),
+            current=self._make_phase(),
+            trial=self._make_phase(),
+            spare=self._make_phase(),
+            work=self._zero_vectors(),
             length=0,
             pending=0,
             counts=np.zeros(len(Outcome), dtype=np.int64),
             moves=0,
         )
-        self.rng = np.random.Generator(np.random.PCG64())
-        self.aside = np.random.Generator(np.random.PCG64(0))  # for what must not disturb the chain
-        self.run: Callable[[Chain, np.random.Generator, Array], int] = run
-        self.schedule = Schedule(self.chain, self.rng)
-        self.current, self.point = phases[0], phases[0].point
-        self.positions, self.velocities = self.point.positions, self.current.velocities
-        self._unobserved = np.zeros((_BATCH, 0))
-        self._traced: list[Array] = []
-        self.restart(None)
 
-    def restart(self, seed: Any) -> None:
+    def _make_thermostat(self) -> Thermostat:
+        frictions = np.broadcast_to(self.settings.friction, len(self.masses)).copy()
+        return Thermostat(
+            kind=_REFRESH.get(self.settings.scheme, Refresh.STRANG),
+            kt=self.settings.kt,
+            frictions=frictions,
+            uniform=int(np.ptp(frictions) == 0),
+            damped=self.manifold.metric(self.masses),
+            max_kinetic_energy=self.settings.max_kinetic_energy or math.inf,
+        )
+
+    def _make_walls(self) -> Walls:
+        table = self.inequalities.coordinates.table
+        lower, upper = self.inequalities.lower, self.inequalities.upper
+        return Walls(table, lower, upper, values=np.zeros(len(lower)), gradient=np.zeros((len(table.slot_atoms), 3)))
+
+    def _make_observer(self, corrected: bool) -> Observer:
+        manifold = self.manifold
+        width = FORCES + len(manifold.coordinates)
+        return Observer(
+            physical=manifold.metric(manifold.masses),
+            reweighting=int(not np.array_equal(self.masses, manifold.masses)),
+            corrected=int(corrected),
+            gap=self.potential.gap,
+            first=0,
+            stride=0,
+            control=np.zeros(width),
+            forces=self._zero_vectors(),
+            factors=np.zeros_like(manifold.constraints.scratch.factors),
+            multipliers=np.zeros_like(manifold.constraints.scratch.residuals),
+            velocities=self._zero_vectors(),
+            at_start=np.zeros(width),
+            at_step=np.zeros(width),
+        )
+
+    def _make_phase(self) -> Phase:
+        remainder = self.potential.remainder.copy()
+        return Phase(self.manifold.point(), self._zero_vectors(), self._zero_vectors(), remainder, energy=0.0)
+
+    def _zero_vectors(self) -> Array:
+        return np.zeros((len(self.masses), 3))
+
+    def restart(self, seed: Seed) -> None:
         """Begin a new chain from the present state."""
         self.reseed(seed)
         self.schedule.load({})
         self.chain.length = len(self.chain.stages) * (self.chain.shortest + self.chain.longest) // 2
-        self.chain.pending, self.chain.counts[:] = 0, 0
+        self.chain.pending = 0
+        self.chain.counts[:] = 0
 
-    def reseed(self, seed: Any) -> None:
-        self.rng.bit_generator.state = np.random.PCG64(seed).state
-        self.aside.bit_generator.state = self.rng.bit_generator.jumped().state  # type: ignore[attr-defined]
+    def reseed(self, seed: Seed) -> None:
+        """Seed both generators in place, since the schedule holds one of them too."""
+        seeded = PCG64(seed)
+        self.rng.bit_generator.state = seeded.state
+        self.aside.bit_generator.state = seeded.jumped().state
 
     @property
     def statistics(self) -> Statistics:
+        """The counts of the proposals and the further moves so far."""
         return Statistics._from_outcomes(self.chain.counts, self.schedule.counts())
 
     def evaluate(self) -> None:
@@ -166,6 +199,7 @@ class Sampler:
         evaluate_potential(self.chain, self.current, True)
 
     def project_velocities(self) -> None:
+        """Make the current velocities tangent to the manifold."""
         self.manifold.project_velocities(self.metric, self.point, self.velocities)
 
     def _maxwell_draw(self) -> None:
@@ -174,7 +208,8 @@ class Sampler:
         self.project_velocities()
 
     def draw_velocities(self) -> None:
-        for _ in range(10_000):
+        """Draw tangent velocities from the Maxwell distribution, within the bound on the kinetic energy."""
+        for _ in range(_MOST_DRAWS):
             self._maxwell_draw()
             if self.kinetic_energy <= self.chain.thermostat.max_kinetic_energy:
                 return
@@ -186,11 +221,18 @@ class Sampler:
         return 0.5 * float(np.einsum("i,ij,ij", self.masses, self.velocities, self.velocities))
 
     def advance(self, steps: int) -> None:
+        """Add to the pending steps, and run the proposals that they pay for, without observing them."""
         self.chain.pending += steps
+        traced = self.chain.tracer.values
+        batch = self._unobserved[: len(traced)] if len(traced) else self._unobserved
         while self.chain.pending >= self.chain.length:
-            done = self.run(self.chain, self.rng, self._unobserved[: len(self.chain.tracer.values) or None])
-            if len(self.chain.tracer.values):
-                self._traced.append(self.chain.tracer.values[:done].copy())
+            done = self._run(batch)
+            if len(traced):
+                self._traced.append(traced[:done].copy())
+
+    def _run(self, samples: Array) -> int:
+        """Run pending proposals, at most one for each row of `samples`, and return how many."""
+        return run(self.chain, self.rng, samples)
 
     @contextmanager
     def tracing(self, coordinates: CoordinateSet, rows: int = _BATCH) -> Iterator[list[Array]]:
@@ -198,7 +240,8 @@ class Sampler:
 
         `rows` must not be fewer than the proposals of one call.
         """
-        values, gradient = np.zeros((rows, len(coordinates))), np.zeros((len(coordinates.table.slot_atoms), 3))
+        values = np.zeros((rows, len(coordinates)))
+        gradient = np.zeros((len(coordinates.table.slot_atoms), 3))
         self._traced = [values[:0]]
         with self.overriding(tracer=Tracer(coordinates.table, values, gradient)):
             yield self._traced
@@ -208,30 +251,34 @@ class Sampler:
         """Advance, and return a row of samples for each proposal that ran, with any traced values after them."""
         self.chain.pending += steps
         width = OBSERVATION + len(self.chain.observer.at_start)
-        samples = np.zeros((max(self.chain.pending, 0) // (self.chain.shortest * len(self.chain.stages)) + 1, width))
+        most_proposals = max(self.chain.pending, 0) // (self.chain.shortest * len(self.chain.stages)) + 1
+        samples = np.zeros((most_proposals, width))
         traced = self.chain.tracer.values
-        done = self.run(self.chain, self.rng, samples[: len(traced) or None])
-        return np.hstack([samples[:done], traced[:done]]) if len(traced) else samples[:done]
+        if not len(traced):
+            return samples[: self._run(samples)]
+        done = self._run(samples[: len(traced)])
+        return np.hstack([samples[:done], traced[:done]])
 
     def sample_one(self) -> Array:
         """Run the next proposal whatever is pending, and return its row."""
         return self.sample(self.chain.length - self.chain.pending)[0]
 
     def compile(self) -> None:
-        """Fill the disk cache now, so that workers do not each compile the same kernels."""
+        """Fill the disk cache now, so that workers need not wait for the chain's kernels."""
         run(self.chain, self.rng, self._unobserved[:0])
         self.observe()
 
     def observe(self) -> Array:
-        """The observation at the current state, which must hold all the forces."""
+        """Return the observation at the current state, which must hold all the forces."""
         result = np.empty_like(self.chain.observer.at_start)
         observe(self.chain, self.aside, self.current, True, result)
         return result
 
     @contextmanager
-    def overriding(self, target: Any = None, **values: Any) -> Iterator[None]:
+    def overriding(self, target: object = None, **values: object) -> Iterator[None]:
         """Change fields of a record, by default the chain, for a while."""
-        target = target or self.chain
+        if target is None:
+            target = self.chain
         before = {name: getattr(target, name) for name in values}
         try:
             for name, value in values.items():
@@ -243,7 +290,7 @@ class Sampler:
 
     @contextmanager
     def off_the_record(self) -> Iterator[None]:
-        """Steps in here count neither as time nor in the statistics."""
+        """Give a block in which steps count neither as time nor in the statistics."""
         with (
             self.overriding(pending=0, length=self.chain.length, counts=np.zeros_like(self.chain.counts)),
             self.schedule.uncounted(),
@@ -252,14 +299,19 @@ class Sampler:
 
     @contextmanager
     def unadjusted(self, friction: float) -> Iterator[Callable[[int, float], bool]]:
-        """Plain constrained Langevin dynamics, off the record.
+        """Give a block of plain constrained Langevin dynamics, off the record.
 
         Yields a function that runs one stretch of steps at a time step, and returns False if it had to be undone.
         """
-        chain, frictions, counts = self.chain, np.full(len(self.masses), friction), np.zeros_like(self.chain.counts)
+        chain = self.chain
+        frictions = np.full(len(self.masses), friction)
+        counts = np.zeros_like(self.chain.counts)
 
         def stretch(steps: int, timestep: float) -> bool:
-            chain.timestep, chain.length, chain.pending, counts[:] = timestep, steps, steps, 0
+            chain.timestep = timestep
+            chain.length = steps
+            chain.pending = steps
+            counts[:] = 0
             run(chain, self.rng, self._unobserved)
             return bool(counts[Outcome.ACCEPTED])
 
@@ -272,6 +324,7 @@ class Sampler:
             yield stretch
 
     def snapshot(self) -> Snapshot:
+        """Return a copy of all that the chain's future depends on."""
         numbers = {
             "targets": self.manifold.targets.tolist(),
             "timestep": self.chain.timestep,
@@ -285,15 +338,19 @@ class Sampler:
 
     def restore(self, snapshot: Snapshot) -> None:
         """Continue from a snapshot. The forces still have to be evaluated."""
-        self.positions[:], self.velocities[:] = snapshot.positions, snapshot.velocities
+        self.positions[:] = snapshot.positions
+        self.velocities[:] = snapshot.velocities
         self.restore_progress(snapshot.numbers)
         self.manifold.linearize(self.metric, self.point)
 
-    def restore_progress(self, numbers: dict[str, Any]) -> None:
+    def restore_progress(self, numbers: Saved) -> None:
         """Take over a snapshot's `numbers` alone: the targets, the counts, the random numbers and what moves learnt."""
         stages = len(self.chain.stages)
-        self.manifold.targets[:], self.chain.counts[:] = numbers["targets"], numbers["counts"]
-        self.chain.timestep, self.chain.pending = numbers["timestep"], numbers["pending"]
-        self.chain.length = stages * min(max(numbers["length"] // stages, self.chain.shortest), self.chain.longest)
+        rounds = min(max(numbers["length"] // stages, self.chain.shortest), self.chain.longest)
+        self.manifold.targets[:] = numbers["targets"]
+        self.chain.counts[:] = numbers["counts"]
+        self.chain.timestep = numbers["timestep"]
+        self.chain.pending = numbers["pending"]
+        self.chain.length = stages * rounds
         self.rng.bit_generator.state = numbers["rng"]
         self.schedule.load(numbers.get("moves", {}))

@@ -2,11 +2,11 @@
 
 from enum import IntEnum
 
-from omm_ghmc.geometry.coordinates.table import CoordinateTable, evaluate
-from omm_ghmc.geometry.manifold.geometry import Constraints, Metric, Point
+from omm_ghmc.geometry.evaluation.tape import CoordinateTable, evaluate
+from omm_ghmc.geometry.manifold.projections import Constraints, Metric, Point
 from omm_ghmc.support.jit.compiled import kernel
 from omm_ghmc.support.jit.records import Floats, Floats2D, Indices, record
-from omm_ghmc.support.jit.vectors import copy_rows, dot, row
+from omm_ghmc.support.jit.vectors import copy_numbers, copy_rows, dot, row
 
 from .terms import Terms
 
@@ -14,15 +14,25 @@ from .terms import Terms
 class Outcome(IntEnum):
     """How a proposal ended. The numbers are stored in run directories."""
 
-    ACCEPTED, NEWTON_FORWARD, NEWTON_REVERSE, NON_REVERSIBLE, METROPOLIS, INEQUALITY, MOMENTUM_BOUND = range(7)
+    ACCEPTED = 0
+    NEWTON_FORWARD = 1
+    NEWTON_REVERSE = 2
+    NON_REVERSIBLE = 3
+    METROPOLIS = 4
+    INEQUALITY = 5
+    MOMENTUM_BOUND = 6
 
 
 class Refresh(IntEnum):
-    STRANG, LIE_TROTTER, FULL = range(3)
+    """How the momenta are refreshed."""
+
+    STRANG = 0  # by the midpoint rule, half before a proposal and half after it
+    LIE_TROTTER = 1  # by the exact Ornstein-Uhlenbeck process, before it
+    FULL = 2  # afresh from the Maxwell distribution
 
 
 @record
-class Potential:
+class PotentialCallback:
     """The address and the arrays of a PotentialFunction."""
 
     callback: int
@@ -33,6 +43,8 @@ class Potential:
 
 @record
 class Phase:
+    """A point of phase space, with its forces and energy."""
+
     point: Point
     velocities: Floats2D
     forces: Floats2D  # those of the proposal
@@ -42,6 +54,8 @@ class Phase:
 
 @record
 class Thermostat:
+    """What refreshing the momenta needs."""
+
     kind: int  # a Refresh
     kt: float
     frictions: Floats
@@ -52,6 +66,8 @@ class Thermostat:
 
 @record
 class Walls:
+    """The inequalities: lower ≤ coordinate ≤ upper. `values` and `gradient` receive their evaluation."""
+
     coordinates: CoordinateTable
     lower: Floats
     upper: Floats
@@ -61,6 +77,8 @@ class Walls:
 
 @record
 class Tracer:
+    """Coordinates whose values are recorded after each proposal."""
+
     coordinates: CoordinateTable
     values: Floats2D  # a row for each proposal of a batch; no rows when nothing is traced
     gradient: Floats2D
@@ -68,27 +86,31 @@ class Tracer:
 
 @record
 class Observer:
+    """What observations need, and their working arrays."""
+
     physical: Metric
     reweighting: int  # whether the chain runs with other masses than the physical ones
     corrected: int  # whether its energy makes up for them, so that samples need no weight
     gap: int  # the fewest steps between observations
     first: int  # the first step of this proposal that is observed
     stride: int  # and the steps to the next
-    control: Floats
+    control: Floats  # the control variate of this proposal's sample
     forces: Floats2D
-    factors: Floats
+    factors: Floats  # of G, with the physical masses
     multipliers: Floats
     velocities: Floats2D
-    at_start: Floats
+    at_start: Floats  # the observation at the start of the proposal
     at_step: Floats
 
 
 @record
 class Chain:
+    """The settings and the state of one Markov chain."""
+
     constraints: Constraints
     metric: Metric
     masses: Floats
-    potential: Potential
+    potential: PotentialCallback
     thermostat: Thermostat
     restraints: Terms  # part of V
     bias: Terms  # which the samples' weights undo
@@ -102,9 +124,9 @@ class Chain:
     reverse_tolerance: float
     adjusted: int  # whether to run the reverse check and the Metropolis test
     current: Phase
-    trial: Phase
+    trial: Phase  # a trajectory alternates between this and the next
     spare: Phase
-    work: Floats2D
+    work: Floats2D  # a vector for each particle, for any kernel to overwrite
     length: int  # of the next proposal, in steps
     pending: int  # steps asked for and not yet run
     counts: Indices  # by Outcome
@@ -113,6 +135,7 @@ class Chain:
 
 @kernel
 def kinetic_energy(masses: Floats, v: Floats2D) -> float:
+    """Return ½ vᵀ M v."""
     total = 0.0
     for i in range(len(masses)):
         total += masses[i] * dot(row(v, i), row(v, i))
@@ -121,6 +144,7 @@ def kinetic_energy(masses: Floats, v: Floats2D) -> float:
 
 @kernel
 def inside_walls(walls: Walls, positions: Floats2D) -> bool:
+    """Return whether the positions satisfy every inequality."""
     inside = True
     if len(walls.values):
         evaluate(walls.coordinates, positions, walls.values, walls.gradient)
@@ -131,13 +155,10 @@ def inside_walls(walls: Walls, positions: Floats2D) -> bool:
 
 @kernel
 def copy_phase(source: Phase, destination: Phase) -> None:
-    a, b = source.point, destination.point
-    copy_rows(a.positions, b.positions)
-    copy_rows(a.gradient, b.gradient)
-    for i in range(len(a.factors)):
-        b.factors[i] = a.factors[i]
-    for i in range(len(a.residuals)):
-        b.residuals[i] = a.residuals[i]
+    copy_rows(source.point.positions, destination.point.positions)
+    copy_rows(source.point.gradient, destination.point.gradient)
+    copy_numbers(source.point.factors, destination.point.factors)
+    copy_numbers(source.point.residuals, destination.point.residuals)
     copy_rows(source.velocities, destination.velocities)
     copy_rows(source.forces, destination.forces)
     copy_rows(source.remainder, destination.remainder)

@@ -1,9 +1,8 @@
 """Counts of proposals by outcome."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 _SMALLER_STEP = "Use a smaller time step"
 _EXPLANATIONS = {
@@ -18,11 +17,45 @@ _EXPLANATIONS = {
     "momentum_bound": "proposals end above max_kinetic_energy. Raise it.",
 }
 OF_PROPOSALS = ("proposals", "accepted", *_EXPLANATIONS)
+_SHOWN_IF_ANY = ("inequality", "momentum_bound")
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """How many proposals were made and accepted, and why the others were rejected. Then the further moves."""
+    """How many proposals were made and accepted, why the others were rejected, and how the further moves fared.
+
+    A simulation or a profile gives one as its ``statistics``. They can be added and subtracted, and print as a table.
+    Each parameter is also an attribute, and is 0 by default.
+
+    Parameters
+    ----------
+    proposals, accepted : int
+        The proposals that were made, and those that were accepted.
+    newton_forward, newton_reverse : int
+        Rejections because Newton's method did not converge in a step, or in that step's reverse.
+    non_reversible : int
+        Rejections because the reverse of a step did not return to its start.
+    metropolis : int
+        Rejections by the Metropolis test, or for an energy or a force that is not finite.
+    inequality : int
+        Rejections for ending outside an inequality constraint, or for a reflection that failed.
+    momentum_bound : int
+        Rejections for ending above ``max_kinetic_energy``.
+    jumps, jumps_accepted : int
+        The rigid turns of torsions that were tried, and those that were accepted.
+    volume_moves, volume_accepted : int
+        The changes of the box that were tried, and those that were accepted.
+    volume_out_of_bounds : int
+        The changes of the box that the cutoff or a held coordinate did not allow.
+
+    Examples
+    --------
+    >>> from omm_ghmc import Statistics
+    >>> earlier = Statistics(proposals=100, accepted=50, metropolis=50)
+    >>> later = Statistics(proposals=300, accepted=230, metropolis=70)
+    >>> (later - earlier).acceptance
+    0.9
+    """
 
     proposals: int = 0
     accepted: int = 0
@@ -39,22 +72,24 @@ class Statistics:
     volume_out_of_bounds: int = 0
 
     @classmethod
-    def _from_outcomes(cls, counts: Iterable[float], moves: Mapping[str, Any] | None = None) -> Self:
-        """`moves` is what a Schedule saved."""
+    def _from_outcomes(cls, counts: Iterable[float], moves: Mapping[str, Mapping[str, int]] | None = None) -> Self:
+        """Return the statistics of counts by Outcome, and of the `moves` that a Schedule saved."""
         by_outcome = [int(count) for count in counts]
-        jumps, volume = (defaultdict(int, (moves or {}).get(name, {})) for name in ("jumps", "volume"))
+        moves = moves or {}
+        jumps = moves.get("jumps", {})
+        volume = moves.get("volume", {})
         return replace(
             cls(sum(by_outcome), *by_outcome),
-            jumps=jumps["tried"],
-            jumps_accepted=jumps["accepted"],
-            volume_moves=volume["tried"],
-            volume_accepted=volume["accepted"],
-            volume_out_of_bounds=volume["out_of_bounds"],
+            jumps=jumps.get("tried", 0),
+            jumps_accepted=jumps.get("accepted", 0),
+            volume_moves=volume.get("tried", 0),
+            volume_accepted=volume.get("accepted", 0),
+            volume_out_of_bounds=volume.get("out_of_bounds", 0),
         )
 
     @property
     def acceptance(self) -> float:
-        """The fraction of proposals accepted; NaN before the first."""
+        """The fraction of proposals that were accepted, or NaN before the first."""
         return self.accepted / self.proposals if self.proposals else float("nan")
 
     def __add__(self, other: Self) -> Self:
@@ -64,16 +99,23 @@ class Statistics:
         return type(self)(*(a - b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     def __str__(self) -> str:
-        lines = [f"{'outcome':<16}{'count':>12}{'share':>9}"]
-        rows = [(name, getattr(self, name), self.proposals) for name in OF_PROPOSALS]
-        rows = [row for index, row in enumerate(rows) if row[1] or index < 6]
+        rows = []  # a name, a count, and the total of which it is a share
+        for name in OF_PROPOSALS:
+            count = getattr(self, name)
+            if count or name not in _SHOWN_IF_ANY:
+                rows.append((name, count, self.proposals))
         if self.jumps:
-            rows += [("jumps", self.jumps, self.jumps), ("  accepted", self.jumps_accepted, self.jumps)]
+            rows.append(("jumps", self.jumps, self.jumps))
+            rows.append(("  accepted", self.jumps_accepted, self.jumps))
         if self.volume_moves:
-            counts = self.volume_moves, self.volume_accepted, self.volume_out_of_bounds
-            rows += zip(("volume_moves", "  accepted", "  out_of_bounds"), counts, counts[:1] * 3, strict=True)
+            rows.append(("volume_moves", self.volume_moves, self.volume_moves))
+            rows.append(("  accepted", self.volume_accepted, self.volume_moves))
+            rows.append(("  out_of_bounds", self.volume_out_of_bounds, self.volume_moves))
+        lines = [f"{'outcome':<16}{'count':>12}{'share':>9}"]
         lines += [f"{name:<16}{count:>12,}{count / max(total, 1):>9.2%}" for name, count, total in rows]
         return "\n".join(lines)
 
     def _main_cause(self) -> str:
-        return _EXPLANATIONS[max(_EXPLANATIONS, key=lambda name: getattr(self, name))]
+        """Return the explanation and the remedy for the commonest kind of rejection."""
+        commonest = max(_EXPLANATIONS, key=lambda name: getattr(self, name))
+        return _EXPLANATIONS[commonest]

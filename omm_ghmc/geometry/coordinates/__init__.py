@@ -1,1 +1,1 @@
-"""The value and the gradient of what can be held fixed."""
+"""What can be held fixed: the coordinates that users define, and their application to a system."""

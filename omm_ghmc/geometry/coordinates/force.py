@@ -1,7 +1,5 @@
 """Any OpenMM Force as a coordinate."""
 
-from typing import Any
-
 import numpy as np
 import openmm
 from openmm import unit
@@ -9,33 +7,48 @@ from openmm import unit
 from omm_ghmc.support.contexts.reader import ForceReader
 from omm_ghmc.support.contexts.sites import copy_site
 from omm_ghmc.support.errors import GHMCError
-from omm_ghmc.support.units import Array, coordinate_values, is_angle
+from omm_ghmc.support.units import Array, Number, Numbers, coordinate_values, is_angle
 
 from .base import Coordinate, Evaluator, Particles, check_range
 
 
 class ForceCoordinate(Coordinate):
-    """The energy of an OpenMM Force, taken as a coordinate. A cvpack variable brings its unit and period.
+    """The energy of any OpenMM Force, taken as a coordinate.
 
-    The Force is copied, and need not be in the System. Global parameters that it shares with the System follow
-    the Context.
+    The Force is copied, and need not be in the System. Global parameters that it shares with the System follow the
+    Context. Its gradient is checked against finite differences at the start.
+
+    Parameters
+    ----------
+    force : openmm.Force
+        A Force that OpenMM can serialise. A cvpack variable brings its unit, its period and its name.
+    period : float or Quantity, optional
+        The interval after which values repeat. By default they do not, unless cvpack says so.
+    name : str, optional
+        The label in outputs. By default it is cvpack's, or "force".
+
+    Examples
+    --------
+    >>> import openmm
+    >>> from omm_ghmc import ForceCoordinate
+    >>> force = openmm.CustomBondForce("r^2")
+    >>> _ = force.addBond(0, 1)
+    >>> ForceCoordinate(force, name="squared distance")
+    ForceCoordinate(CustomBondForce)
     """
 
-    def __init__(self, force: openmm.Force, period: Any = None, *, name: str | None = None) -> None:
+    def __init__(self, force: openmm.Force, period: Number | None = None, *, name: str | None = None) -> None:
         if not isinstance(force, openmm.Force):
             raise GHMCError(f"ForceCoordinate takes an openmm.Force, not {type(force).__name__}.")
         value_unit = None
-        if hasattr(force, "getUnit"):
-            declared = unit.Unit(dict(force.getUnit().iter_base_or_scaled_units()))
-            value_unit = (
-                (1 * declared).in_unit_system(unit.md_unit_system).unit if declared != unit.dimensionless else declared
-            )
+        if hasattr(force, "getUnit"):  # a cvpack variable
+            value_unit = _in_openmm_units(force.getUnit())
             bounds = force.getPeriodicBounds()
             if period is None and bounds is not None:
                 period = bounds[1] - bounds[0]
             name = name or force.getName()
         super().__init__(period, value_unit, name)
-        # Apart from `unit`, which is in the header that a log must match to be appended to.
+        # This leaves `unit` alone, since that is in the header which a log must match to be appended to.
         self._takes_angles = is_angle(getattr(period, "unit", None))
         self._kind = type(force).__name__
         try:
@@ -46,8 +59,10 @@ class ForceCoordinate(Coordinate):
     def __repr__(self) -> str:
         return f"ForceCoordinate({self._kind})"
 
-    def _convert(self, value: Any) -> Array:
-        return coordinate_values(value, unit.radian, repr(self)) if self._takes_angles else super()._convert(value)
+    def _convert(self, value: Number | Numbers) -> Array:
+        if self._takes_angles:
+            return coordinate_values(value, unit.radian, repr(self))
+        return super()._convert(value)
 
     def _copy(self) -> openmm.Force:
         force = openmm.XmlSerializer.deserialize(self._xml)
@@ -60,7 +75,7 @@ class ForceCoordinate(Coordinate):
         return particles.with_parents(atoms)
 
     def _evaluator(self, particles: Particles) -> Evaluator:
-        return ForceEvaluator(self._copy(), particles, self._atoms(particles), {})
+        return ForceEvaluator(self._copy(), particles, self._atoms(particles), fixed={})
 
     def _force(self, particles: Particles, switch: str) -> openmm.Force:
         force = openmm.CustomCVForce(f"{switch}*value")
@@ -68,12 +83,20 @@ class ForceCoordinate(Coordinate):
         force.addGlobalParameter(switch, 0.0)
         return force
 
-    def _definition(self) -> dict[str, Any]:
+    def _definition(self) -> dict[str, object]:
         return {"force": self._xml, "period": self.period}
 
 
+def _in_openmm_units(declared: unit.Unit) -> unit.Unit:
+    """Return OpenMM's own unit of the same dimension as one of cvpack's."""
+    plain = unit.Unit(dict(declared.iter_base_or_scaled_units()))
+    if plain == unit.dimensionless:
+        return plain
+    return (1 * plain).in_unit_system(unit.md_unit_system).unit
+
+
 def _atoms_of(force: openmm.Force, count: int) -> list[int]:
-    """The particles that a Force acts on. Naming too many is slower but never wrong, so the fallback is all."""
+    """Return the particles that a Force acts on. Too many is slower but never wrong, so the fallback is all."""
     if isinstance(force, openmm.CustomCVForce):
         inner = (force.getCollectiveVariable(i) for i in range(force.getNumCollectiveVariables()))
         groups = [_atoms_of(openmm.XmlSerializer.clone(part), count) for part in inner]
@@ -100,37 +123,53 @@ def _atoms_of(force: openmm.Force, count: int) -> list[int]:
 
 
 class ForceEvaluator:
-    """Value and gradient of a Force that is alone in a double-precision Context."""
+    """Computes the energy of a Force and its gradient at `atoms`, alone in a double-precision Context.
+
+    The box and the global parameters follow `particles`, other than the parameters that are `fixed`.
+    """
 
     def __init__(self, force: openmm.Force, particles: Particles, atoms: list[int], fixed: dict[str, float]) -> None:
-        system = openmm.System()
-        for mass in particles.masses:
-            system.addParticle(mass)
-        for index, site in particles.sites.items():
-            system.setVirtualSite(index, copy_site(site))
-        if particles.box.any():
-            system.setDefaultPeriodicBoxVectors(*particles.box)
-        elif force.usesPeriodicBoundaryConditions():
-            raise GHMCError("The coordinate's Force is periodic, but the System is not. Make the two agree.")
-        system.addForce(force)
-        integrator = openmm.VerletIntegrator(0.001)  # a stochastic one would reseed Reference's shared generator
-        try:
-            self._context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
-        except openmm.OpenMMException as error:
-            raise GHMCError(f"The coordinate's Force does not fit this System: {error}") from None
+        self._context = _context_of(force, particles)
         for name, value in fixed.items():
             self._context.setParameter(name, value)
-        self._own = {name: value for name, value in self._context.getParameters().items() if name not in fixed}
-        self._particles, self._atoms, self._box = particles, np.array(atoms, dtype=int), particles.box.tobytes()
+        self._parameters = {name: value for name, value in self._context.getParameters().items() if name not in fixed}
+        self._box = particles.box.tobytes()
+        self._particles = particles
+        self._atoms = np.array(atoms, dtype=int)
         self._reader = ForceReader(self._context)
 
     def __call__(self, positions: Array) -> tuple[float, Array]:
-        if self._box != self._particles.box.tobytes():
-            self._box = self._particles.box.tobytes()
-            self._context.setPeriodicBoxVectors(*self._particles.box)
-        for name, value in self._own.items():
-            if self._particles.parameters.get(name, value) != value:
-                self._own[name] = self._particles.parameters[name]
-                self._context.setParameter(name, self._own[name])
+        self._follow_particles()
         value = self._reader.evaluate(positions, energy=True)
         return value, -self._reader.forces[self._atoms]
+
+    def _follow_particles(self) -> None:
+        """Pass on to the Context any change of the box or of a global parameter."""
+        box = self._particles.box
+        if self._box != box.tobytes():
+            self._box = box.tobytes()
+            self._context.setPeriodicBoxVectors(*box)
+        for name, old in self._parameters.items():
+            new = self._particles.parameters.get(name, old)
+            if new != old:
+                self._parameters[name] = new
+                self._context.setParameter(name, new)
+
+
+def _context_of(force: openmm.Force, particles: Particles) -> openmm.Context:
+    """Return a Context on the Reference platform, with these particles and this Force alone."""
+    system = openmm.System()
+    for mass in particles.masses:
+        system.addParticle(mass)
+    for index, site in particles.sites.items():
+        system.setVirtualSite(index, copy_site(site))
+    if particles.box.any():
+        system.setDefaultPeriodicBoxVectors(*particles.box)
+    elif force.usesPeriodicBoundaryConditions():
+        raise GHMCError("The coordinate's Force is periodic, but the System is not. Make the two agree.")
+    system.addForce(force)
+    integrator = openmm.VerletIntegrator(0.001)  # a stochastic one would reseed Reference's shared generator
+    try:
+        return openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
+    except openmm.OpenMMException as error:
+        raise GHMCError(f"The coordinate's Force does not fit this System: {error}") from None

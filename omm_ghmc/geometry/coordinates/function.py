@@ -1,31 +1,48 @@
 """A Python function as a coordinate."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import openmm
+from numpy.typing import ArrayLike
 
 from omm_ghmc.support.errors import GHMCError
-from omm_ghmc.support.units import Array
+from omm_ghmc.support.units import Array, Number
 
-from .base import Coordinate, Evaluator, Particles, atom_indices, check_range
+from .base import Atoms, Coordinate, Evaluator, Particles, atom_indices, check_range
 
 
 class FunctionCoordinate(Coordinate):
-    """A coordinate that `function(positions)` computes, for manifolds that no expression covers.
+    """A coordinate that a Python function computes, for manifolds that no expression covers.
 
-    The function receives the positions of `atoms` (by default all) as an array of shape (n, 3) in nm, and returns
-    the value and a gradient of that shape. It must depend on nothing else. It may return NaN where it is undefined.
+    Its gradient is checked against finite differences at the start. It cannot run inside a `GHMCIntegrator`.
 
-    >>> sphere = FunctionCoordinate(lambda x: ((x**2).sum(), 2 * x), [0])
+    Parameters
+    ----------
+    function : callable
+        It receives the positions of `atoms` as an array of shape (n, 3) in nm, and returns the value and a gradient of
+        that shape. It must depend on nothing else. It may return NaN where it is undefined.
+    atoms : int or list of int, optional
+        The atoms that it reads, none of which may be a virtual site. By default it reads all.
+    period : float or Quantity, optional
+        The interval after which values repeat. By default they do not.
+    name : str, default "function"
+        The label in outputs.
+
+    Examples
+    --------
+    >>> from omm_ghmc import FunctionCoordinate
+    >>> def sphere(x):
+    ...     return (x**2).sum(), 2 * x
+    >>> FunctionCoordinate(sphere, [0])
+    FunctionCoordinate(sphere)
     """
 
     def __init__(
         self,
-        function: Callable[[Array], tuple[float, Any]],
-        atoms: Any = None,
-        period: Any = None,
+        function: Callable[[Array], tuple[float, ArrayLike]],
+        atoms: Atoms | None = None,
+        period: Number | None = None,
         *,
         name: str | None = None,
     ) -> None:
@@ -36,12 +53,14 @@ class FunctionCoordinate(Coordinate):
         self.atoms = None if atoms is None else atom_indices(atoms, "FunctionCoordinate")
 
     def __repr__(self) -> str:
-        return f"FunctionCoordinate({getattr(self.function, '__name__', type(self.function).__name__)})"
+        function_name = getattr(self.function, "__name__", type(self.function).__name__)
+        return f"FunctionCoordinate({function_name})"
 
     def _atoms(self, particles: Particles) -> list[int]:
         atoms = sorted(self.atoms or range(len(particles.masses)))
         check_range(atoms, particles, self)
-        if sites := particles.sites.keys() & set(atoms):
+        sites = particles.sites.keys() & set(atoms)
+        if sites:
             raise GHMCError(f"{self!r} uses the virtual site {min(sites)}. List only real atoms, or use an Expression.")
         return atoms
 
@@ -62,5 +81,6 @@ class FunctionCoordinate(Coordinate):
     def _force(self, particles: Particles, switch: str) -> openmm.Force:
         raise GHMCError(f"{self!r} is Python code, which cannot run inside an integrator. Use GHMCSimulation.")
 
-    def _definition(self) -> dict[str, Any]:
-        return {"function": repr(self), "atoms": self.atoms and list(self.atoms), "period": self.period}
+    def _definition(self) -> dict[str, object]:
+        atoms = None if self.atoms is None else list(self.atoms)
+        return {"function": repr(self), "atoms": atoms, "period": self.period}

@@ -2,33 +2,66 @@
 
 import math
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import openmm
 from openmm import unit
 
+from omm_ghmc.geometry.evaluation.operations import Operation
 from omm_ghmc.support.errors import GHMCError, choice
-from omm_ghmc.support.units import Array, is_angle
+from omm_ghmc.support.units import Array, Number, is_angle
 
-from .base import Coordinate, Evaluator, Particles, atom_indices, check_range
+from .base import Atoms, Coordinate, Evaluator, Particles, atom_indices, check_range
 from .force import ForceEvaluator
-from .operations import Operation
 from .parser import Program, parse
+
+_MOST_ATOMS_SHOWN = 6  # of a group, in messages
+_STRAIGHT = 1e-6  # rad; an angle this near to 0 or π has no usable gradient
+# A name in a formula that is neither a point, a component, a function nor the exponent of a number such as 1.e5.
+_USERS_NAME = re.compile(r"\b(?![pxyz][0-9]+\b)(?<![0-9]\.)([A-Za-z_]\w*)\b(?!\s*\()")
 
 
 class Expression(Coordinate):
-    """A formula in OpenMM's syntax over the points p1, p2, ... and their components x1, y1, z1, ...
+    """A coordinate given by a formula in OpenMM's syntax, over points.
 
-    A point is an atom index, or a list of indices meaning their centre of mass.
+    A *point* is an atom index, or a list of indices meaning their centre of mass. Massless atoms have no weight in a
+    group, unless all of it is massless.
 
-    >>> transfer = Expression("distance(p1,p2) - distance(p3,p2)", [4, 5, 9])
+    A group may be as large as a membrane. Along each box vector its molecules are unwrapped about their circular mean,
+    so neither their order nor their images matter. Along an axis that it fills it has no centre, and a coordinate that
+    needs one is refused: use `Displacement`.
+
+    Distances and angles go through the nearest periodic image. Components such as ``z1`` are not wrapped into the box,
+    except that a group which the box splits takes the image nearest to the expression's other point.
+
+    Parameters
+    ----------
+    text : str
+        A formula over the points ``p1, p2, ...`` and their components ``x1, y1, z1, ...`` in nm. It may use OpenMM's
+        built-in functions, and definitions of the form ``; name = ...``.
+    points : list of points
+        The points, in the order of their numbers.
+    period : float or Quantity, optional
+        The interval after which values repeat; by default they do not. A unit of angle makes the coordinate an angle.
+    name : str, default "expression"
+        The label in outputs.
+
+    Examples
+    --------
+    >>> from omm_ghmc import Expression
+    >>> Expression("distance(p1,p2) - distance(p3,p2)", [4, 5, [9, 10]], name="transfer")
+    Expression('distance(p1,p2) - distance(p3,p2)', [4, 5, [9, 10]])
     """
 
-    def __init__(self, text: str, points: Any, period: Any = None, *, name: str | None = None) -> None:
-        super().__init__(period, unit.radian if is_angle(getattr(period, "unit", None)) else None, name)
+    def __init__(
+        self, text: str, points: Sequence[Atoms], period: Number | None = None, *, name: str | None = None
+    ) -> None:
+        is_angular = is_angle(getattr(period, "unit", None))
+        super().__init__(period, unit.radian if is_angular else None, name)
         kind = type(self).__name__
-        if not isinstance(text, str) or not isinstance(points, list | tuple | range | np.ndarray) or not len(points):
+        has_points = isinstance(points, list | tuple | range | np.ndarray) and len(points) > 0
+        if not (isinstance(text, str) and has_points):
             raise GHMCError(f"{kind} takes a text and a list of points, such as Expression('z1', [0]).")
         self.text = text
         self.points = tuple(atom_indices(point, kind) for point in points)
@@ -39,32 +72,33 @@ class Expression(Coordinate):
 
     @property
     def _shown_points(self) -> str:
-        def show(point: tuple[int, ...]) -> str:
-            return str(point[0]) if len(point) == 1 else str(list(point)) if len(point) < 7 else f"<{len(point)} atoms>"
-
-        return ", ".join(map(show, self.points))
+        return ", ".join(_show_point(point) for point in self.points)
 
     def _weights(self, point: tuple[int, ...], particles: Particles) -> Array:
-        """Each atom's share of a centre of mass. A point of massless atoms only is their plain centre."""
+        """Return each atom's share of a centre of mass. A point of massless atoms only is their plain centre."""
         masses = particles.masses[list(point)]
-        return masses / masses.sum() if masses.any() else np.full(len(point), 1 / len(point))
+        if not masses.any():
+            return np.full(len(point), 1 / len(point))
+        return masses / masses.sum()
 
     def _members(self, particles: Particles) -> list[int]:
+        """Return the atoms and virtual sites that have weight in any point."""
         check_range([max(point) for point in self.points], particles, self)
-        return [
-            atom
-            for point in self.points
-            for atom, weight in zip(point, self._weights(point, particles), strict=True)
-            if weight
-        ]
+        members = []
+        for point in self.points:
+            weights = self._weights(point, particles)
+            members += [atom for atom, weight in zip(point, weights, strict=True) if weight]
+        return members
 
     def _components(self, point: int) -> set[int]:
-        """Which of a point's x, y and z the value depends on."""
-        read = {self._program.result, *(a for _, _, arguments in self._program.instructions for a in arguments)}
+        """Return which of a point's x, y and z the value depends on."""
+        read = {self._program.result}
+        for instruction in self._program.instructions:
+            read.update(instruction.arguments)
         return {axis for axis in range(3) if 3 * point + axis in read}
 
     def _formula(self, periodic: bool) -> str:
-        """For OpenMM."""
+        """Return the formula that an OpenMM Force needs to compute the value."""
         return self.text
 
     def _atoms(self, particles: Particles) -> list[int]:
@@ -73,36 +107,51 @@ class Expression(Coordinate):
     def _evaluator(self, particles: Particles) -> Evaluator | None:
         if particles.sites.keys().isdisjoint(self._members(particles)):
             return None
-        return ForceEvaluator(self._force(particles, "on"), particles, self._atoms(particles), {"on": 1.0})
+        # The kernels do not place virtual sites, so OpenMM computes this one.
+        return ForceEvaluator(self._force(particles, "on"), particles, self._atoms(particles), fixed={"on": 1.0})
 
     def _force(self, particles: Particles, switch: str) -> openmm.Force:
         check_range([max(point) for point in self.points], particles, self)
         periodic = bool(particles.box.any())
-        if periodic and any(np.ptp(particles.molecules[list(point)]) for point in self.points):
+        spans_molecules = any(np.ptp(particles.molecules[list(point)]) > 0 for point in self.points)
+        if periodic and spans_molecules:
             raise GHMCError(
                 f"{self!r} has a centre of mass over several molecules, which an OpenMM Force does not keep together "
                 "in a periodic box. Use GHMCSimulation, with points on real atoms only."
             )
         # The prefix keeps the user's own names apart from those that OpenMM gives a meaning.
-        text = re.sub(r"\b(?![pxyz][0-9]+\b)(?<![0-9]\.)([A-Za-z_]\w*)\b(?!\s*\()", r"user_\1", self._formula(periodic))
-        text = "; ".join(filter(None, re.sub(r"\s", "", text).split(";")))
+        text = _USERS_NAME.sub(r"user_\1", self._formula(periodic))
+        parts = re.sub(r"\s", "", text).split(";")
+        text = "; ".join(part for part in parts if part)
         energy = f"select({switch}, {switch}*value, 0); value = {text}"
         if all(len(point) == 1 for point in self.points):
             force = openmm.CustomCompoundBondForce(len(self.points), energy)
             force.addBond([point[0] for point in self.points])
         else:
-            force = openmm.CustomCentroidBondForce(len(self.points), re.sub(r"\bp([0-9]+)\b", r"g\1", energy))
-            force.addBond([force.addGroup(point, self._weights(point, particles).tolist()) for point in self.points])
+            over_groups = re.sub(r"\bp([0-9]+)\b", r"g\1", energy)
+            force = openmm.CustomCentroidBondForce(len(self.points), over_groups)
+            groups = [force.addGroup(point, self._weights(point, particles).tolist()) for point in self.points]
+            force.addBond(groups)
         force.addGlobalParameter(switch, 0.0)
         force.setUsesPeriodicBoundaryConditions(periodic)
         return force
 
-    def _definition(self) -> dict[str, Any]:
+    def _definition(self) -> dict[str, object]:
         return {"expression": self.text, "points": [list(point) for point in self.points], "period": self.period}
 
 
+def _show_point(point: tuple[int, ...]) -> str:
+    if len(point) == 1:
+        return str(point[0])
+    if len(point) <= _MOST_ATOMS_SHOWN:
+        return str(list(point))
+    return f"<{len(point)} atoms>"
+
+
 class _Named(Expression):
-    def __init__(self, points: list[Any], value_unit: Any, period: float | None, name: str | None) -> None:
+    """The distance, the angle or the dihedral of two, three or four points."""
+
+    def __init__(self, points: list[Atoms], value_unit: unit.Unit, period: float | None, name: str | None) -> None:
         arguments = ",".join(f"p{i + 1}" for i in range(len(points)))
         function = {2: "distance", 3: "angle", 4: "dihedral"}[len(points)]
         super().__init__(f"{function}({arguments})", points, period, name=name)
@@ -115,37 +164,68 @@ class _Named(Expression):
 
 
 class _Separation(_Named):
-    """Of two points along `axes`, through the nearest periodic image."""
+    """A function of b - a along `axes`, through the nearest periodic image."""
 
-    def __init__(self, a: Any, b: Any, axes: str, name: str | None) -> None:
+    def __init__(self, a: Atoms, b: Atoms, axes: str, name: str | None) -> None:
         self.axes = axes
         super().__init__([a, b], unit.nanometer, None, name)
         if axes != "xyz":
+            registers_of_a, registers_of_b = (0, 1, 2), (3, 4, 5)
             self._program = Program([0.0] * 6)
-            gaps = [self._program.apply(Operation[f"GAP_{axis.upper()}"], 3, 4, 5, 0, 1, 2) for axis in axes]
+            operations = [Operation[f"GAP_{axis.upper()}"] for axis in axes]
+            gaps = [self._program.apply(operation, *registers_of_b, *registers_of_a) for operation in operations]
             self._program.result = self._combine(gaps)
             self.text = self._formula(periodic=False)
 
     def _combine(self, gaps: list[int]) -> int:
+        """Return the register of the value, given those of the components of b - a."""
         return gaps[0]
 
     def _components(self, point: int) -> set[int]:
-        return set(map("xyz".index, self.axes))
+        return {"xyz".index(axis) for axis in self.axes}
 
     @staticmethod
     def _gap(axis: str, periodic: bool) -> str:
-        """OpenMM has only the length of the nearest image. The slope of its square gives a component."""
-        near = ["pointdistance(x1,y1,z1,x2,y2,z2)^2".replace(f"{axis}2", f"{axis}2{side}0.001") for side in "+-"]
-        return f"(({near[0]}-{near[1]})/0.004)" if periodic else f"({axis}2-{axis}1)"
+        """Return OpenMM's formula for one component of b - a.
 
-    def _definition(self) -> dict[str, Any]:
-        return super()._definition() | ({} if self.axes == "xyz" else {"nearest_image": True})
+        OpenMM has only the length of the nearest image. The slope of its square is twice the component.
+        """
+        if not periodic:
+            return f"({axis}2-{axis}1)"
+        square = "pointdistance(x1,y1,z1,x2,y2,z2)^2"
+        ahead = square.replace(f"{axis}2", f"{axis}2+0.001")
+        behind = square.replace(f"{axis}2", f"{axis}2-0.001")
+        return f"(({ahead}-{behind})/0.004)"
+
+    def _definition(self) -> dict[str, object]:
+        definition = super()._definition()
+        if self.axes != "xyz":
+            definition["nearest_image"] = True
+        return definition
 
 
 class Displacement(_Separation):
-    """The signed component of b - a along "x", "y" or "z", in nm, through the nearest periodic image."""
+    """The signed component of b - a along one axis, in nm, through the nearest periodic image.
 
-    def __init__(self, a: Any, b: Any, axis: str, *, name: str | None = None) -> None:
+    A group may fill the box along the other axes, as a membrane does.
+
+    Parameters
+    ----------
+    a, b : int or list of int
+        Each is an atom index, or a list of indices meaning their centre of mass. `Expression` describes such groups.
+    axis : {"x", "y", "z"}
+        The axis.
+    name : str, default "displacement"
+        The label in outputs.
+
+    Examples
+    --------
+    >>> from omm_ghmc import Displacement
+    >>> Displacement(range(128), 128, "z", name="depth")
+    Displacement(<128 atoms>, 128, 'z')
+    """
+
+    def __init__(self, a: Atoms, b: Atoms, axis: str, *, name: str | None = None) -> None:
         self.axis = choice(axis, "xyz", "axis")
         super().__init__(a, b, self.axis, name)
 
@@ -157,14 +237,35 @@ class Displacement(_Separation):
 
 
 class Distance(_Separation):
-    """The distance between two points, in nm, through the nearest periodic image. `axes="xy"` is that in a plane."""
+    """The distance between two points, in nm, through the nearest periodic image.
 
-    def __init__(self, a: Any, b: Any, axes: str = "xyz", *, name: str | None = None) -> None:
+    In a triclinic box, "nearest" is OpenMM's rule, which is the true nearest image up to half the box's least height.
+    Beyond that it can differ from mdtraj's, and no target or restraint's bound may lie there.
+
+    Parameters
+    ----------
+    a, b : int or list of int
+        Each is an atom index, or a list of indices meaning their centre of mass. `Expression` describes such groups.
+    axes : str, default "xyz"
+        The components that count: "xy" gives the distance within a plane, and "z" that along one axis.
+    name : str, default "distance"
+        The label in outputs.
+
+    Examples
+    --------
+    >>> from omm_ghmc import Distance
+    >>> Distance(0, [4, 5, 6], axes="xy")
+    Distance(0, [4, 5, 6], axes='xy')
+    """
+
+    def __init__(self, a: Atoms, b: Atoms, axes: str = "xyz", *, name: str | None = None) -> None:
         letters = "".join(sorted(axes.strip().lower())) if isinstance(axes, str) else axes
         super().__init__(a, b, choice(letters, ("xyz", "xy", "xz", "yz", "x", "y", "z"), "axes"), name)
 
     def __repr__(self) -> str:
-        return f"Distance({self._shown_points}{f', axes={self.axes!r}' * (self.axes != 'xyz')})"
+        if self.axes == "xyz":
+            return f"Distance({self._shown_points})"
+        return f"Distance({self._shown_points}, axes={self.axes!r})"
 
     def _combine(self, gaps: list[int]) -> int:
         squares = [self._program.apply(Operation.SQUARE, gap) for gap in gaps]
@@ -174,7 +275,8 @@ class Distance(_Separation):
     def _formula(self, periodic: bool) -> str:
         if self.axes == "xyz":
             return self.text
-        return f"sqrt({'+'.join(self._gap(axis, periodic) + '^2' for axis in self.axes)})"
+        squares = "+".join(f"{self._gap(axis, periodic)}^2" for axis in self.axes)
+        return f"sqrt({squares})"
 
     def _check_target(self, target: float) -> None:
         if target <= 0:
@@ -182,13 +284,29 @@ class Distance(_Separation):
 
 
 class Angle(_Named):
-    """The angle at `b`, in radians, between 0 and π."""
+    """The angle at `b`, in radians between 0 and π, through the nearest periodic images.
 
-    def __init__(self, a: Any, b: Any, c: Any, *, name: str | None = None) -> None:
+    It cannot be held at 0 or π, where it has no gradient.
+
+    Parameters
+    ----------
+    a, b, c : int or list of int
+        Each is an atom index, or a list of indices meaning their centre of mass. `Expression` describes such groups.
+    name : str, default "angle"
+        The label in outputs.
+
+    Examples
+    --------
+    >>> from omm_ghmc import Angle
+    >>> Angle(0, 1, 2)
+    Angle(0, 1, 2)
+    """
+
+    def __init__(self, a: Atoms, b: Atoms, c: Atoms, *, name: str | None = None) -> None:
         super().__init__([a, b, c], unit.radian, None, name)
 
     def _check_target(self, target: float) -> None:
-        if not 1e-6 < target < math.pi - 1e-6:
+        if not _STRAIGHT < target < math.pi - _STRAIGHT:
             raise GHMCError(
                 f"{self!r} cannot be held at {self._show(target)}: an angle has no gradient on a straight line. "
                 "Choose a target strictly between 0 and 180 degrees."
@@ -196,7 +314,23 @@ class Angle(_Named):
 
 
 class Dihedral(_Named):
-    """The torsion about `b`-`c`, in radians, between -π and π, with the sign that OpenMM and mdtraj give it."""
+    """The torsion about the line from `b` to `c`, in radians between -π and π, through the nearest periodic images.
 
-    def __init__(self, a: Any, b: Any, c: Any, d: Any, *, name: str | None = None) -> None:
+    It has the sign that OpenMM and mdtraj give it, and a period of 2π.
+
+    Parameters
+    ----------
+    a, b, c, d : int or list of int
+        Each is an atom index, or a list of indices meaning their centre of mass. `Expression` describes such groups.
+    name : str, default "dihedral"
+        The label in outputs.
+
+    Examples
+    --------
+    >>> from omm_ghmc import Dihedral
+    >>> Dihedral(4, 6, 8, 14, name="phi")
+    Dihedral(4, 6, 8, 14)
+    """
+
+    def __init__(self, a: Atoms, b: Atoms, c: Atoms, d: Atoms, *, name: str | None = None) -> None:
         super().__init__([a, b, c, d], unit.radian, 2 * math.pi, name)

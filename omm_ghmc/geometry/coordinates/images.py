@@ -6,11 +6,9 @@ from numpy.typing import NDArray
 from omm_ghmc.support.units import Array, wrap
 
 from .base import Coordinate, Particles
-from .centres import END, FIRST, REGISTER
-from .geometric import Expression
 from .table import CoordinateSet
 
-_MOLECULES_TRIED = 8
+_MOLECULES_TRIED = 8  # about as many stand for all, in a coordinate that has no points
 _LATTICE_STEPS = np.array([1, 2, 3])  # of each box vector; unequal, so that their effects do not cancel
 
 
@@ -41,14 +39,13 @@ class Placement:
         self.coordinate = CoordinateSet([coordinate], particles)
         self._particles = particles
         self._has_points = bool(self.coordinate.table.result_registers[0] >= 0)
-        if isinstance(coordinate, Expression) and self._has_points:
+        if self._has_points:
             points = self.coordinate.table.points
-            self._atoms = points.members[:, 0]
-            self._starts = points.fragments[:, 0]
+            self._atoms = points.atoms
+            self._starts = points.member_starts[:-1]
             self._weights = points.weights
-            self.points = np.repeat(np.arange(len(points.table)), points.table[:, END] - points.table[:, FIRST])
-            read = [[axis in coordinate._components(i) for axis in range(3)] for i in range(len(points.table))]
-            self.reads = np.array(read)[self.points]
+            self.points = np.repeat(np.arange(len(points.registers)), np.diff(points.fragment_starts))
+            self.reads = points.reads.astype(bool)[self.points]
         else:
             atoms = np.array(self.coordinate.atoms[0], dtype=int)
             self._atoms = atoms[np.argsort(particles.molecules[atoms], kind="stable")]
@@ -79,7 +76,8 @@ class Placement:
 
         if self._has_points or count <= _MOLECULES_TRIED:
             return np.array([depends_on_image(point) for point in range(count)])
-        return np.full(count, any(map(depends_on_image, range(0, count, count // _MOLECULES_TRIED))))
+        tried = range(0, count, count // _MOLECULES_TRIED)
+        return np.full(count, any(depends_on_image(point) for point in tried))
 
     def centres(self, positions: Array) -> tuple[Array, Array]:
         """Return the centre of each point, and the lattice vector from each fragment's place in its point to itself."""
@@ -90,8 +88,8 @@ class Placement:
         table = self.coordinate.table
         self.coordinate.values(positions)  # leaves the centres in the table
         joined = table.points.centres
-        means = np.add.reduceat(self._shares[:, None] * joined, table.points.table[:, FIRST])
-        centres = table.registers[table.points.table[:, REGISTER, None] + np.arange(3)]
+        means = np.add.reduceat(self._shares[:, None] * joined, table.points.fragment_starts[:-1])
+        centres = table.registers[table.points.registers[:, None] + np.arange(3)]
         return centres, fragments - joined + (means - centres)[self.points]
 
     def gathered(self, positions: Array) -> Array:
@@ -118,5 +116,6 @@ class Placement:
         """Return for each fragment the lattice vector from where the coordinate sees it to where it is."""
         centres, within_points = self.centres(positions)
         leader = centres[np.argmax(self.as_written)]
-        of_points = lattice_part(centres - leader, self._particles.box) * ~self.as_written[:, None]
+        of_points = lattice_part(centres - leader, self._particles.box)
+        of_points[self.as_written] = 0.0
         return within_points + of_points[self.points]

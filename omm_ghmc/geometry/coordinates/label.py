@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Self
 
 from .base import Coordinate
 from .geometric import Displacement, Distance
@@ -10,6 +10,8 @@ from .geometric import Displacement, Distance
 
 @dataclass(frozen=True)
 class Label:
+    """A coordinate's name, unit and kind, without its atoms."""
+
     name: str
     symbol: str  # of its unit
     period: float | None
@@ -18,20 +20,29 @@ class Label:
 
     @classmethod
     def of(cls, coordinate: Coordinate) -> Self:
-        axes = coordinate.axes.replace("xyz", "") if isinstance(coordinate, Distance | Displacement) else ""
+        """Return the label of a coordinate."""
+        axes = ""
+        if isinstance(coordinate, Distance | Displacement) and coordinate.axes != "xyz":
+            axes = coordinate.axes
         return cls(coordinate.name, coordinate._symbol, coordinate.period, isinstance(coordinate, Distance), axes)
 
-    def for_a_log(self) -> dict[str, Any]:
-        """A log is continued only if its header is the same, so `axes` appears only where it has a value."""
-        return {name: value for name, value in asdict(self).items() if name != "axes" or value}
+    def for_a_log(self) -> dict[str, object]:
+        """Return the fields for a log's header. Only the same header is continued, so an empty `axes` is left out."""
+        fields = asdict(self)
+        if not self.axes:
+            del fields["axes"]
+        return fields
 
     @property
     def shell_power(self) -> int:
-        """The room at a distance r grows as r to this power. 0 for other coordinates."""
-        return (len(self.axes or "xyz") - 1) * self.is_distance
+        """The power of a distance r with which the volume at r grows. It is 0 for other coordinates."""
+        if not self.is_distance:
+            return 0
+        return len(self.axes or "xyz") - 1
 
     @property
     def shell_term(self) -> str:
+        """The term that this volume takes from the free energy, as text."""
         return "2kT ln r" if self.shell_power == 2 else "kT ln r"
 
     @property
@@ -40,5 +51,7 @@ class Label:
         return (180 / math.pi, "deg") if self.symbol == "rad" else (1.0, self.symbol)
 
     def show(self, value: float, unit: tuple[float, str] | None = None) -> str:
+        """Return text such as 'phi = 60 deg'. `unit` is a factor and a symbol, by default `shown_unit`."""
         factor, symbol = unit or self.shown_unit
-        return f"{self.name} = {round(value * factor, 9) + 0:.5g} {symbol}".strip()
+        shown = round(value * factor, 9) + 0  # adding 0 turns -0.0 into 0.0
+        return f"{self.name} = {shown:.5g} {symbol}".strip()

@@ -14,7 +14,10 @@ from omm_ghmc.support.jit.records import Floats, Indices, record
 
 @record
 class Pattern:
-    """Entry i < n is diagonal. Link e of a pivot stores the entry below it at n + 2e, and its mirror at n + 2e + 1."""
+    """Where the entries are. A *link* joins a pivot to a later row.
+
+    Entry i < n is diagonal. Link e of a pivot stores the entry below it at n + 2e, and its mirror at n + 2e + 1.
+    """
 
     link_starts: Indices  # by pivot
     link_rows: Indices
@@ -22,16 +25,18 @@ class Pattern:
 
 
 def elimination_order(neighbours: list[set[int]], free: int) -> tuple[list[int], list[set[int]]]:
-    """Minimum-degree order of the first `free` rows, then the rest as they stand. Consumes `neighbours`.
+    """Return an order of elimination, and for each row the later rows that it is linked to, fill included.
 
-    Returns the order, and for each row the later rows that it is linked to once fill is included.
+    The first `free` rows are ordered by minimum degree, and the rest follow as they stand. `neighbours` is consumed.
     """
     queue = [(len(neighbours[i]), i) for i in range(free)]
     heapq.heapify(queue)
-    done: dict[int, None] = {}
+    order: list[int] = []
+    eliminated: set[int] = set()
 
     def eliminate(i: int) -> None:
-        done[i] = None
+        order.append(i)
+        eliminated.add(i)
         for j in neighbours[i]:
             neighbours[j] |= neighbours[i]
             neighbours[j] -= {i, j}
@@ -40,15 +45,16 @@ def elimination_order(neighbours: list[set[int]], free: int) -> tuple[list[int],
 
     while queue:
         degree, i = heapq.heappop(queue)
-        if i not in done and degree == len(neighbours[i]):
+        is_up_to_date = degree == len(neighbours[i])
+        if is_up_to_date and i not in eliminated:
             eliminate(i)
     for i in range(free, len(neighbours)):
         eliminate(i)
-    return list(done), neighbours
+    return order, neighbours
 
 
 def make_pattern(links: list[list[int]]) -> tuple[Pattern, dict[tuple[int, int], int]]:
-    """The pattern for each pivot's later rows, and where each (row, column) is stored."""
+    """Return the pattern that links each pivot to these later rows, and where each (row, column) is stored."""
     entries = {(i, i): i for i in range(len(links))}
     for pivot, rows in enumerate(links):
         for i in rows:
@@ -65,22 +71,25 @@ def make_pattern(links: list[list[int]]) -> tuple[Pattern, dict[tuple[int, int],
 @kernel
 def factorize(pattern: Pattern, matrix: Floats) -> None:
     """Replace the matrix by its factors. The diagonal then holds the reciprocals of the pivots."""
-    starts, updated = pattern.link_starts, pattern.updated
-    n, k = len(starts) - 1, 0
+    starts = pattern.link_starts
+    updated = pattern.updated
+    n = len(starts) - 1
+    update = 0
     for pivot in range(n):
         matrix[pivot] = 1 / matrix[pivot]
         for below in range(starts[pivot], starts[pivot + 1]):
             multiplier = matrix[n + 2 * below] * matrix[pivot]
             matrix[n + 2 * below] = multiplier
             for right in range(starts[pivot], starts[pivot + 1]):
-                matrix[updated[k]] -= multiplier * matrix[n + 2 * right + 1]
-                k += 1
+                matrix[updated[update]] -= multiplier * matrix[n + 2 * right + 1]
+                update += 1
 
 
 @kernel
 def solve(pattern: Pattern, factors: Floats, b: Floats) -> None:
-    """Replace b by the solution."""
-    starts, rows = pattern.link_starts, pattern.link_rows
+    """Replace b by the solution of L U x = b, by forward and then backward substitution."""
+    starts = pattern.link_starts
+    rows = pattern.link_rows
     n = len(starts) - 1
     for pivot in range(n):
         for link in range(starts[pivot], starts[pivot + 1]):

@@ -12,15 +12,23 @@ from omm_ghmc.support.jit.records import Floats, Floats2D, Indices2D, record
 from omm_ghmc.support.jit.vectors import Vector, add_to_row, cross, dot, minus, plus_times, row, times
 
 LANES = 16
+MOST_BONDS = 3  # in a cluster
 # Offsets in the work array. Constant offsets into one array let the compiler prove that lanes are independent.
-_NORMALS, _BONDS, _THETA, _CHANGE, _COUPLING = (LANES * rows for rows in (0, 9, 18, 21, 22))
-_LENGTHS, WORK_SIZE = 31 * LANES, 34 * LANES
+_NORMALS = 0  # d_k, the bond vectors at the origin
+_BONDS = 9 * LANES  # the bond vectors, or their rates of change, that are to be projected
+_THETA = 18 * LANES
+_CHANGE = 21 * LANES  # the sum of the squared changes of the bonds, in the last iteration
+_COUPLING = 22 * LANES  # C
+_LENGTHS = 31 * LANES  # the squared lengths to be reached
+WORK_SIZE = 34 * LANES
 
 Matrix = tuple[Vector, Vector, Vector]
 
 
 @record
 class Tiles:
+    """The two atoms and the length of each bond, by tile."""
+
     first: Indices2D  # [tile, bond * LANES + lane]: an atom, or -1 for padding
     second: Indices2D
     squared_lengths: Floats2D
@@ -30,40 +38,48 @@ class Tiles:
 
 @inline
 def _get(work: Floats, at: int) -> Vector:
+    """Return one lane's vector."""
     return work[at], work[at + LANES], work[at + 2 * LANES]
 
 
 @inline
 def _put(work: Floats, at: int, a: Vector) -> None:
+    """Store one lane's vector."""
     work[at], work[at + LANES], work[at + 2 * LANES] = a
 
 
 @inline
 def _matrix(work: Floats, at: int) -> Matrix:
+    """Return one lane's three vectors."""
     return _get(work, at), _get(work, at + 3 * LANES), _get(work, at + 6 * LANES)
 
 
 @inline
 def _products(coupling: Vector, r: Vector, d: Matrix) -> Vector:
+    """Return one row of the Jacobian."""
     return coupling[0] * dot(r, d[0]), coupling[1] * dot(r, d[1]), coupling[2] * dot(r, d[2])
 
 
 @inline
 def _jacobian(c: Matrix, r: Matrix, d: Matrix) -> Matrix:
-    """J_kl = C_kl r_k · d_l, which is G when r = d."""
+    """Return J_kl = C_kl r_k · d_l, which is G when r = d."""
     return _products(c[0], r[0], d), _products(c[1], r[1], d), _products(c[2], r[2], d)
 
 
 @inline
 def _solve(a: Matrix, b: Vector) -> Vector:
+    """Return A⁻¹ b, by Cramer's rule."""
     first, second, third = cross(a[1], a[2]), cross(a[2], a[0]), cross(a[0], a[1])
-    return times(1 / dot(a[0], first), plus_times(plus_times(times(b[0], first), b[1], second), b[2], third))
+    determinant = dot(a[0], first)
+    return times(1 / determinant, plus_times(plus_times(times(b[0], first), b[1], second), b[2], third))
 
 
 @inline
 def _moved(r: Vector, coupling: Vector, theta: Vector, d: Matrix) -> Vector:
+    """Return r_k + Σ_l C_kl θ_l d_l, given row k of C."""
     r = plus_times(r, coupling[0] * theta[0], d[0])
-    return plus_times(plus_times(r, coupling[1] * theta[1], d[1]), coupling[2] * theta[2], d[2])
+    r = plus_times(r, coupling[1] * theta[1], d[1])
+    return plus_times(r, coupling[2] * theta[2], d[2])
 
 
 @entry
@@ -72,16 +88,26 @@ def set_couplings(tiles: Tiles, inverse_masses: Floats, couplings: Floats2D) -> 
     first, second = tiles.first, tiles.second
     for tile in range(len(first)):
         for at in range(9 * LANES):
-            k, other, lane = at // (3 * LANES), at // LANES % 3, at % LANES
-            i, j = first[tile, k * LANES + lane], second[tile, k * LANES + lane]
+            bond, other, lane = at // (3 * LANES), at // LANES % 3, at % LANES
+            i, j = first[tile, bond * LANES + lane], second[tile, bond * LANES + lane]
             a, b = first[tile, other * LANES + lane], second[tile, other * LANES + lane]
-            coupling = inverse_masses[i] * (int(i == a) - int(i == b)) - inverse_masses[j] * (int(j == a) - int(j == b))
-            couplings[tile, at] = coupling if i >= 0 else 1.0 if k == other else 0.0
+            if i >= 0:
+                couplings[tile, at] = inverse_masses[i] * _sign(i, a, b) - inverse_masses[j] * _sign(j, a, b)
+            else:
+                couplings[tile, at] = 1.0 if bond == other else 0.0
+
+
+@inline
+def _sign(atom: int, first: int, second: int) -> int:
+    """Return the sign with which an atom enters the vector of a bond, or 0 if it is not in that bond."""
+    return int(atom == first) - int(atom == second)
 
 
 @kernel
 def _gather(tiles: Tiles, tile: int, vectors: Floats2D, at: int, padding: float) -> None:
-    first, second, work = tiles.first[tile], tiles.second[tile], tiles.work
+    """Store the difference of `vectors` across each bond of a tile, from `at` on. Padding gets (`padding`, 0, 0)."""
+    first, second = tiles.first[tile], tiles.second[tile]
+    work = tiles.work
     for bond in range(3):
         for lane in range(LANES):
             i, j = first[bond * LANES + lane], second[bond * LANES + lane]
@@ -98,7 +124,9 @@ def _load_couplings(tiles: Tiles, couplings: Floats) -> None:
 
 @kernel
 def _scatter(tiles: Tiles, tile: int, inverse_masses: Floats, vectors: Floats2D) -> None:
-    first, second, work = tiles.first[tile], tiles.second[tile], tiles.work
+    """Add M⁻¹ ∇ξ θ to the `vectors` of a tile's atoms."""
+    first, second = tiles.first[tile], tiles.second[tile]
+    work = tiles.work
     for bond in range(3):
         for lane in range(LANES):
             i, j = first[bond * LANES + lane], second[bond * LANES + lane]
@@ -110,9 +138,13 @@ def _scatter(tiles: Tiles, tile: int, inverse_masses: Floats, vectors: Floats2D)
 
 @kernel
 def _newton_iteration(work: Floats) -> None:
+    """θ ← θ - J⁻¹ ξ, in every lane."""
     for lane in range(LANES):
-        d, start, c = _matrix(work, _NORMALS + lane), _matrix(work, _BONDS + lane), _matrix(work, _COUPLING + lane)
-        theta, goal = _get(work, _THETA + lane), _get(work, _LENGTHS + lane)
+        d = _matrix(work, _NORMALS + lane)
+        start = _matrix(work, _BONDS + lane)
+        c = _matrix(work, _COUPLING + lane)
+        theta = _get(work, _THETA + lane)
+        goal = _get(work, _LENGTHS + lane)
         r = _moved(start[0], c[0], theta, d), _moved(start[1], c[1], theta, d), _moved(start[2], c[2], theta, d)
         residual = times(0.5, minus((dot(r[0], r[0]), dot(r[1], r[1]), dot(r[2], r[2])), goal))
         step = _solve(_jacobian(c, r, d), residual)
@@ -123,6 +155,7 @@ def _newton_iteration(work: Floats) -> None:
 
 @kernel
 def _newton(work: Floats, tolerance: float, iterations: int) -> bool:
+    """Iterate from θ = 0, and return whether all lanes converged."""
     for i in range(3 * LANES):
         work[_THETA + i] = 0.0
     for _ in range(iterations):
@@ -137,17 +170,24 @@ def _newton(work: Floats, tolerance: float, iterations: int) -> bool:
 
 @kernel
 def project_tile_positions(
-    tiles: Tiles, couplings: Floats2D, inverse_masses: Floats, q: Floats2D, x: Floats2D, tolerance: float, most: int
+    tiles: Tiles,
+    couplings: Floats2D,
+    inverse_masses: Floats,
+    q: Floats2D,
+    x: Floats2D,
+    tolerance: float,
+    iterations: int,
 ) -> bool:
-    """Move x onto the bonds along the normals at q, within `most` iterations."""
-    work, lengths = tiles.work, tiles.squared_lengths
+    """Move x onto the bonds along the normals at q, and return whether Newton's method converged."""
+    work = tiles.work
+    lengths = tiles.squared_lengths
     for tile in range(len(couplings)):
         _gather(tiles, tile, q, _NORMALS, 1.0)
         _gather(tiles, tile, x, _BONDS, 1.0)
         _load_couplings(tiles, couplings[tile])
         for i in range(3 * LANES):
             work[_LENGTHS + i] = lengths[tile, i]
-        if not _newton(work, tolerance, most):
+        if not _newton(work, tolerance, iterations):
             return False
         _scatter(tiles, tile, inverse_masses, x)
     return True
@@ -157,31 +197,38 @@ def project_tile_positions(
 def project_tile_velocities(
     tiles: Tiles, couplings: Floats2D, inverse_masses: Floats, q: Floats2D, v: Floats2D
 ) -> None:
+    """v ← v - M⁻¹ ∇ξ G⁻¹ ∇ξᵀ v, with the normals at q."""
     work = tiles.work
     for tile in range(len(couplings)):
         _gather(tiles, tile, q, _NORMALS, 1.0)
         _gather(tiles, tile, v, _BONDS, 0.0)
         _load_couplings(tiles, couplings[tile])
         for lane in range(LANES):
-            d, u, c = _matrix(work, _NORMALS + lane), _matrix(work, _BONDS + lane), _matrix(work, _COUPLING + lane)
-            _put(
-                work, _THETA + lane, _solve(_jacobian(c, d, d), (-dot(d[0], u[0]), -dot(d[1], u[1]), -dot(d[2], u[2])))
-            )
+            d = _matrix(work, _NORMALS + lane)
+            u = _matrix(work, _BONDS + lane)
+            c = _matrix(work, _COUPLING + lane)
+            gram = _jacobian(c, d, d)
+            theta = _solve(gram, (-dot(d[0], u[0]), -dot(d[1], u[1]), -dot(d[2], u[2])))
+            _put(work, _THETA + lane, theta)
         _scatter(tiles, tile, inverse_masses, v)
 
 
 @inline
 def _scaled_determinant(c: Matrix, d: Matrix) -> float:
+    """Return det G over the product of its diagonal, which is constant on the manifold."""
     g = _jacobian(c, d, d)
     return dot(g[0], cross(g[1], g[2])) / (g[0][0] * g[1][1] * g[2][2])
 
 
 @kernel
 def tile_log_determinant_ratio(tiles: Tiles, above: Floats2D, below: Floats2D, q: Floats2D) -> float:
-    """ln det G with the couplings `above`, less that with `below` if it has any, up to a constant."""
-    work, total = tiles.work, 0.0
+    """Return ln det G with the couplings `above`, less that with `below` if it has any, up to a constant."""
+    work = tiles.work
+    total = 0.0
     for tile in range(len(above)):
-        flexible, ratio, gathered = tiles.flexible[tile], 1.0, False
+        flexible = tiles.flexible[tile]
+        ratio = 1.0
+        gathered = False
         for lane in range(LANES):
             if flexible[lane]:
                 if not gathered:

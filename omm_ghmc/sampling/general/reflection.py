@@ -10,20 +10,22 @@ curved surface, a plain mirror image would not keep the measure.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
 
-from omm_ghmc.geometry.coordinates.table import evaluate
+from omm_ghmc.geometry.evaluation.tape import evaluate
 from omm_ghmc.sampling.rattle import LONGEST_MOVE
 from omm_ghmc.sampling.state import Outcome, Walls
 from omm_ghmc.support.units import Array
 
-from .space import Space
+from .space import Frame, Space
 
-_MOST_HITS, _MOST_ITERATIONS = 30, 30
-_PRECISION, _BRIEFEST = 1e-12, 1e-9  # relative to the step
+_MOST_HITS = 30  # in one drift
+_MOST_ITERATIONS = 30
+_PRECISION = 1e-12  # relative to the step
+_BRIEFEST = 1e-9  # the shortest chord, relative to the step
+_ON_THE_WALL = 1e-7  # the largest slack at a hit
 
 
 class Failure(Exception):
@@ -35,6 +37,8 @@ class Failure(Exception):
 
 @dataclass(frozen=True)
 class Chord:
+    """A RATTLE drift, with its mean velocity and the wall on which it ends, if any."""
+
     time: float
     end: Array
     velocity: Array
@@ -42,20 +46,27 @@ class Chord:
 
 
 class Drift:
-    """`walls` is None for a drift that passes through them. Wall k is coordinate k's lower bound, and the upper
-    bounds follow."""
+    """The drift of one step, which passes through the walls unless it is to `reflect`.
 
-    def __init__(self, space: Space, walls: Walls | None) -> None:
-        self._space, self._walls = space, walls
-        if walls:
-            self._table, self._values, self._gradient = walls.coordinates, walls.values, walls.gradient
-            self._lower, self._upper = walls.lower.tolist(), walls.upper.tolist()
+    Wall k is coordinate k's lower bound, and the upper bounds follow. A wall's *slack* is how far inside it a
+    coordinate is.
+    """
 
-    def __call__(self, frame: Any, velocity: Array, time: float) -> tuple[Any, Array]:
-        """The frame and the tangent velocity at the end."""
-        chord = self._chord(frame, velocity, time, None)
+    def __init__(self, space: Space, walls: Walls, reflect: bool) -> None:
+        self._space = space
+        self._reflect = reflect
+        self._table = walls.coordinates
+        self._values = walls.values
+        self._gradient = walls.gradient
+        self._lower = walls.lower.tolist()
+        self._upper = walls.upper.tolist()
+
+    def __call__(self, start: Frame, velocity: Array, time: float) -> tuple[Frame, Array]:
+        """Return the frame and the tangent velocity at the end, or raise Failure."""
+        chord = self._chord(start, velocity, time, leaving=None)
         for _ in range(_MOST_HITS + 1):
-            frame, time = self._space.frame(chord.end), time - chord.time
+            time -= chord.time
+            frame = self._space.frame(chord.end)
             if frame is None:
                 raise Failure(Outcome.NEWTON_FORWARD)
             if chord.wall is None:
@@ -64,72 +75,88 @@ class Drift:
         raise Failure(Outcome.INEQUALITY)
 
     def _slacks(self, x: Array) -> list[float]:
-        if not self._walls:
+        """Return the slack of each wall that reflects."""
+        if not self._reflect:
             return []
         evaluate(self._table, x, self._values, self._gradient)
         values = self._values.tolist()
-        below, above = zip(values, self._lower, strict=True), zip(self._upper, values, strict=True)
-        return [high - low for high, low in (*below, *above)]
+        above_lower = [value - lower for value, lower in zip(values, self._lower, strict=True)]
+        below_upper = [upper - value for value, upper in zip(values, self._upper, strict=True)]
+        return above_lower + below_upper
 
     def _inwards(self, x: Array, wall: int) -> Array:
-        """The gradient of a wall's slack."""
-        self._slacks(x)
-        upper, k = divmod(wall, len(self._values))
-        slots, gradient = slice(*self._table.slot_starts[k : k + 2]), np.zeros_like(x)
-        gradient[self._table.slot_atoms[slots]] = self._gradient[slots] * (-1 if upper else 1)
+        """Return the gradient of a wall's slack."""
+        evaluate(self._table, x, self._values, self._gradient)
+        is_upper, k = divmod(wall, len(self._values))
+        slots = slice(self._table.slot_starts[k], self._table.slot_starts[k + 1])
+        gradient = np.zeros_like(x)
+        gradient[self._table.slot_atoms[slots]] = -self._gradient[slots] if is_upper else self._gradient[slots]
         return gradient
 
-    def _chord(self, frame: Any, velocity: Array, longest: float, leaving: int | None) -> Chord:
-        """As far as the first wall. It starts on the wall that it is `leaving`."""
+    def _chord(self, frame: Frame, velocity: Array, longest: float, leaving: int | None) -> Chord:
+        """Return the chord as far as the first wall, or for the `longest` time. It starts on the wall `leaving`."""
         start = frame.positions
 
-        def at(time: float) -> Array:
+        def positions_at(time: float) -> Array:
             x = self._space.project(frame, start + time * velocity)
             if x is None or not np.abs(x - start).max() < LONGEST_MOVE:
                 raise Failure(Outcome.NEWTON_FORWARD)
             return x
 
-        time, end, wall = longest, at(longest), None
+        time = longest
+        end = positions_at(time)
+        wall = None
         for _ in range(_MOST_ITERATIONS):
             crossed = [k for k, slack in enumerate(self._slacks(end)) if k != wall and not slack >= 0]
             if not crossed:
                 return Chord(time, end, (end - start) / time, wall)
             wall = crossed[0]
-            pace = float(np.vdot(self._inwards(start, wall), velocity)) if wall == leaving else None
-            time = self._hit(at, wall, time, pace)
-            end = at(time)
-            if not _BRIEFEST < time / longest < 1 - _BRIEFEST or abs(self._slacks(end)[wall]) > 1e-7:
+            leaving_rate = float(np.vdot(self._inwards(start, wall), velocity)) if wall == leaving else None
+            time = self._time_of_hit(positions_at, wall, time, leaving_rate)
+            end = positions_at(time)
+            if not _BRIEFEST < time / longest < 1 - _BRIEFEST or abs(self._slacks(end)[wall]) > _ON_THE_WALL:
                 break  # a corner, or the seam of a periodic coordinate
         raise Failure(Outcome.INEQUALITY)
 
-    def _hit(self, at: Callable[[float], Array], wall: int, latest: float, pace: float | None) -> float:
-        """When the slack is zero. Leaving a wall at `pace`, the root at the start is divided out."""
+    def _time_of_hit(
+        self, positions_at: Callable[[float], Array], wall: int, latest: float, leaving_rate: float | None
+    ) -> float:
+        """Return when the slack is zero. If the chord leaves this very wall, the root at its start is divided out."""
 
         def slack(time: float) -> float:
-            if pace is None:
-                return self._slacks(at(time))[wall]
-            return self._slacks(at(time))[wall] / time if time else pace
+            if leaving_rate is None:
+                return self._slacks(positions_at(time))[wall]
+            if time == 0:
+                return leaving_rate
+            return self._slacks(positions_at(time))[wall] / time
 
         try:
             return scipy.optimize.brentq(slack, 0, latest, xtol=0.01 * _PRECISION * latest)
         except (ValueError, RuntimeError):
             raise Failure(Outcome.INEQUALITY) from None
 
-    def _reflected(self, frame: Any, arrival: Chord, wall: int, time: float) -> Chord:
-        """The secant method finds the normal speed at which the chord that leaves is as fast as the one that came."""
-        space, squared_speed = self._space, self._space.inner(arrival.velocity, arrival.velocity)
+    def _reflected(self, frame: Frame, arrival: Chord, wall: int, time: float) -> Chord:
+        """Return the chord that leaves the wall. The secant method finds the normal speed that keeps the full speed."""
+        space = self._space
         normal = space.tangent(frame, space.accelerations(self._inwards(frame.positions, wall)))
         normal /= math.sqrt(space.inner(normal, normal)) or math.nan
         velocity = space.tangent(frame, arrival.velocity)
-        approach = space.inner(velocity, normal)
-        along, square, before = velocity - approach * normal, approach**2, None
-        for _ in range(_MOST_ITERATIONS if approach < 0 else 0):
-            chord = self._chord(frame, along + math.sqrt(square) * normal, time, wall)
+        normal_speed = space.inner(velocity, normal)
+        if not normal_speed < 0:
+            raise Failure(Outcome.INEQUALITY)
+        along_wall = velocity - normal_speed * normal
+        squared_speed = space.inner(arrival.velocity, arrival.velocity)
+
+        square = normal_speed**2  # the unknown
+        last_square, last_excess = square, 0.0
+        for _ in range(_MOST_ITERATIONS):
+            chord = self._chord(frame, along_wall + math.sqrt(square) * normal, time, wall)
             excess = space.inner(chord.velocity, chord.velocity) - squared_speed
             if abs(excess) < 100 * _PRECISION * squared_speed:
                 return chord
-            slope = (excess - before[1]) / (square - before[0]) if before and square != before[0] else 1.0
-            before, square = (square, excess), square - excess / max(slope, 0.1)
+            slope = 1.0 if square == last_square else (excess - last_excess) / (square - last_square)
+            last_square, last_excess = square, excess
+            square -= excess / max(slope, 0.1)
             if not square > 0:
                 break  # too grazing a hit to leave at that speed
         raise Failure(Outcome.INEQUALITY)

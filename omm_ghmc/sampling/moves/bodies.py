@@ -41,7 +41,7 @@ class _Body:
 
 
 class Bodies:
-    """`counts` is, by axis, how many centres are scaled.
+    """The bodies that the held coordinates make. `counts` is, by axis, how many centres are scaled.
 
     Molecules with frozen atoms stay where they are. So does a body that has one, or on whose absolute position a
     coordinate depends.
@@ -55,12 +55,14 @@ class Bodies:
         self._frozen = np.bincount(self._labels, (particles.masses == 0) & self._real) > 0
         self._placements = [Placement(coordinate, particles, positions) for coordinate in held.coordinates]
         self._bodies = [body for axis in range(3) for body in self._bodies_along(axis, positions)]
+        # By molecule and axis: whether it moves by itself.
         self._single = np.repeat(~self._frozen[:, None], 3, axis=1)
         for body in self._bodies:
             self._single[body.molecules, body.axis] = False
         self.counts = self._single.sum(axis=0)
         for body in self._bodies:
-            self.counts[body.axis] += not body.pinned
+            if not body.pinned:
+                self.counts[body.axis] += 1
 
     def _bodies_along(self, axis: int, positions: Array) -> list[_Body]:
         """Group the coordinates that share molecules along the axis. Each body grows from what pins it, if anything."""
@@ -111,7 +113,7 @@ class Bodies:
         sums = np.column_stack([np.bincount(self._labels, x * self._real) for x in positions.T])
         centres = sums / self._sizes[:, None]
         offsets = self.images(positions)
-        anchors = self._single * centres + offsets
+        anchors = np.where(self._single, centres, 0.0) + offsets  # the part of each position that is scaled
         for body in self._bodies:
             if not body.pinned:
                 places = centres[body.molecules, body.axis] - offsets[body.molecules, body.axis]

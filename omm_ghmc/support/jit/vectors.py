@@ -3,7 +3,7 @@
 import numpy as np
 
 from .compiled import inline, kernel
-from .records import Floats2D
+from .records import Floats, Floats2D
 
 Vector = tuple[float, float, float]
 
@@ -20,6 +20,7 @@ def set_row(array: Floats2D, i: int, a: Vector) -> None:
 
 @inline
 def add_to_row(array: Floats2D, i: int, factor: float, a: Vector) -> None:
+    """Add `factor` times a to row i."""
     array[i, 0] += factor * a[0]
     array[i, 1] += factor * a[1]
     array[i, 2] += factor * a[2]
@@ -37,6 +38,7 @@ def times(factor: float, a: Vector) -> Vector:
 
 @inline
 def plus_times(a: Vector, factor: float, b: Vector) -> Vector:
+    """Return a + factor b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
@@ -52,9 +54,23 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 @inline
 def copy_rows(source: Floats2D, destination: Floats2D) -> None:
-    numbers, copies = source.flat, destination.flat
+    """Copy an array into one of the same shape, without the temporary that a slice assignment may allocate."""
+    numbers = source.flat
+    copies = destination.flat
     for i in range(source.size):
         copies[i] = numbers[i]
+
+
+@inline
+def copy_numbers(source: Floats, destination: Floats) -> None:
+    for i in range(len(source)):
+        destination[i] = source[i]
+
+
+@inline
+def set_to_zero(numbers: Floats) -> None:
+    for i in range(len(numbers)):
+        numbers[i] = 0.0
 
 
 @kernel
