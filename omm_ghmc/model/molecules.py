@@ -50,6 +50,15 @@ class Molecules:
         graph = coo_array((costs, links.T.astype(np.int32)), shape=(len(positions), len(positions)))
         return self._parents_along(np.column_stack(minimum_spanning_tree(graph).nonzero()))
 
+    @property
+    def may_be_endless(self) -> bool:
+        """Whether a molecule may be bonded to its own periodic image."""
+        return self._rigid is not None
+
+    def cuts(self, whole: Array, box: Array) -> Integers:
+        """Return the links at which endless molecules are cut, in positions that `make_whole` has treated."""
+        return self._links[are_split(self._links, whole, box)]
+
     def make_whole(self, positions: Array, box: Array) -> None:
         """Move atoms by box vectors, in place, so that each is next to the atom that it is bonded to."""
         if not box.any():
