@@ -76,6 +76,7 @@ class Torsions:
         self._held = held
         self._kt = kt
         self._held_atoms = [atom for atoms in held.atoms for atom in atoms]
+        self._has_elements = any(atom.element for atom in model.atoms)  # a coarse-grained model has none
         self._graph = Graph(model.chemical_bonds)
         self._random_positions = np.random.default_rng(0).normal(0, 0.03, (len(model.masses), 3))
 
@@ -103,8 +104,8 @@ class Torsions:
 
     def _light_atoms(self) -> NDArray[np.bool_]:
         """Return for each particle whether it is a hydrogen or a virtual site."""
-        elements = [atom.element for atom in self._model.atoms]
-        if any(elements):
+        if self._has_elements:
+            elements = [atom.element for atom in self._model.atoms]
             light = np.array([element is not None and element.atomic_number == 1 for element in elements])
         else:
             light = self._model.masses < _HEAVIEST_HYDROGEN
@@ -120,7 +121,13 @@ class Torsions:
         return bonds
 
     def _is_an_axis(self, bond: Bond) -> bool:
-        """Return whether a turn about the bond can be of interest, which it is not if both its atoms are frozen."""
+        """Return whether a turn about the bond can be of interest.
+
+        It is not if both atoms are frozen, or if one is a dummy mass: that bond only spins a methyl group. A dummy mass
+        is not `light`, though, because it stands for the group's carbon in the torsion about the bond before.
+        """
+        if self._has_elements and not self._model.dummy_masses.isdisjoint(bond):
+            return False
         return bool(self._model.masses[list(bond)].any())
 
     def _rankings(self, positions: Array | None) -> list[list[Bond]]:

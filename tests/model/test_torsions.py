@@ -1,6 +1,7 @@
 """Which torsions are nearest to a coordinate between two bodies."""
 
 import numpy as np
+import openmm
 import pytest
 from models import KT, particles, periodic
 from openmm import app
@@ -90,3 +91,22 @@ def test_automatic_jumps_turn_the_ligand_before_any_positions_are_known(coordina
 def test_automatic_jumps_keep_a_stored_list():
     torsions, _ = build([zigzag(HOST), zigzag(6, z=0.4)], [])
     assert [rotor.atoms for rotor in torsions.rotors("auto", kept=[[4, 3, 2, 1]])] == [(4, 3, 2, 1)]
+
+
+@pytest.mark.parametrize(("element", "axes"), [(app.element.carbon, [(1, 2)]), (None, [(1, 2), (2, 3)])])
+def test_a_methyl_group_on_dummy_masses_ends_a_torsion_but_has_none_of_its_own(element, axes):
+    """Three carbons, two dummy masses and the site that they place. With no elements, all five are real beads."""
+    topology = app.Topology()
+    residue = topology.addResidue("BUT", topology.addChain())
+    for index in range(6):
+        topology.addAtom(f"A{index}", None if index in (3, 4) else element, residue)
+    system = particles(12, 12, 12, 7.5, 7.5, 0)
+    for bond in [(0, 1, 0.15), (1, 2, 0.15), (2, 3, 0.17)]:
+        system.addConstraint(*bond)
+    system.addConstraint(3, 4, 0.09)
+    if element:
+        system.addConstraint(2, 4, 0.17)
+    system.setVirtualSite(5, openmm.ThreeParticleAverageSite(2, 3, 4, 0.1, 0.45, 0.45))
+    model = Model(topology, system)
+    torsions = Torsions(model, CoordinateSet([], model.particles), KT)
+    assert [atoms[1:3] for atoms in torsions.near()] == axes
