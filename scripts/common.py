@@ -132,3 +132,8 @@ def run_job(job: str, workers: int, seed: int = 1) -> Profile:
 def mean_and_error(samples: np.ndarray, blocks: int = 10) -> tuple[float, float]:
     means = [block.mean() for block in np.array_split(np.asarray(samples), blocks)]
     return float(np.mean(samples)), float(np.std(means, ddof=1) / blocks**0.5)
+
+
+def spread(values: np.ndarray, symbol: str = "x") -> str:
+    """Return the median with the range, as text."""
+    return f"{np.median(values):.3g} {symbol} ({np.min(values):.3g}-{np.max(values):.3g})"

@@ -1,7 +1,8 @@
 """Our cost beside that of the peers, in one run. Needs the extra: pip install ".[benchmark]".
 
 Contenders take turns, and each ratio is the median over the rounds, with its range. Times are CPU seconds on one
-thread. Name rows to run only those.
+thread. Name rows to run only those. The rows gromacs and force-fields need gmx on the PATH, from conda-forge:
+micromamba create -p gromacs -c conda-forge gromacs
 """
 
 import os
@@ -22,9 +23,10 @@ import openmm
 from openmm import app
 
 from omm_ghmc import Distance, GHMCIntegrator, GHMCSimulation
+from scripts.benchmarks import steps_in_water
 from scripts.benchmarks.efficiency import compare_with_umbrella_sampling
 from scripts.benchmarks.water_efficiency import SIZES, compare_diffusion, compare_profiles
-from scripts.common import PHI, SYSTEMS, alanine, free_water
+from scripts.common import PHI, SYSTEMS, alanine, free_water, spread
 
 sys.path.insert(0, str(SYSTEMS / "torus"))
 from torus import HARMONIC, torus_simulation
@@ -36,10 +38,6 @@ Contender = tuple[Callable[[int], object], int]  # a step function, and its step
 
 def row(work: str, against: str, reach: str, measured: str, detail: str) -> None:
     print(f"| {work} | {against} | {reach} | {measured} | {detail} |", flush=True)
-
-
-def spread(values: np.ndarray, symbol: str = "x") -> str:
-    return f"{np.median(values):.3g} {symbol} ({np.min(values):.3g}-{np.max(values):.3g})"
 
 
 def seconds_per_step(contenders: dict[str, Contender]) -> dict[str, np.ndarray]:
@@ -167,6 +165,26 @@ def diffusion() -> None:
             row(*compare_diffusion(name, forces))
 
 
+def gromacs() -> None:
+    for cells in steps_in_water.against_gromacs():
+        row(*cells)
+
+
+def force_fields() -> None:
+    for cells in steps_in_water.force_fields():
+        row(*cells)
+
+
+def scaling() -> None:
+    for cells in steps_in_water.scaling():
+        row(*cells)
+
+
+def subset() -> None:
+    for cells in steps_in_water.subset():
+        row(*cells)
+
+
 def startup() -> None:
     script = (
         "from openmm import app; from omm_ghmc import *;"
@@ -196,7 +214,20 @@ def startup() -> None:
     )
 
 
-_FUNCTIONS = vacuum, solvated, water, torus, profile, water_profile, diffusion, startup
+_FUNCTIONS = (
+    vacuum,
+    solvated,
+    water,
+    torus,
+    gromacs,
+    force_fields,
+    scaling,
+    subset,
+    profile,
+    water_profile,
+    diffusion,
+    startup,
+)
 ROWS = {function.__name__.replace("_", "-"): function for function in _FUNCTIONS}
 
 if __name__ == "__main__":
