@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from omm_ghmc.support.jit.compiled import entry, inline, kernel
+from omm_ghmc.support.jit.compiled import inline, kernel
 from omm_ghmc.support.jit.lanes import LANES, aligned_zeros, load, signed, store, unsigned
 from omm_ghmc.support.jit.records import Floats2D, Singles, Singles2D, Unsigned, Unsigned2D, record
 from omm_ghmc.support.jit.vectors import Vector, minus, plus_times, row, times
@@ -53,7 +53,7 @@ def _place_image(images: Images, clusters: Clusters, image: int) -> None:
         store(images.places, image * PLACES + axis * LANES, places + shift[axis])
 
 
-@entry
+@kernel
 def place_images(images: Images, clusters: Clusters) -> None:
     for image in range(1, images.count):
         _place_image(images, clusters, image)

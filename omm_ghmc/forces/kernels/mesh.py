@@ -138,6 +138,21 @@ def _spread(mesh: Mesh, atoms: Unsigned) -> None:
 
 
 @entry
+def _take_potential(mesh: Mesh, potential: Singles2D) -> None:
+    """Copy the potential onto the mesh, line by line, and repeat the lower end of each line in its margin."""
+    values = mesh.values
+    size = potential.shape[1]
+    for line in range(len(values)):
+        start = line * values.shape[1]
+        for k in range(0, size - LANES + 1, LANES):
+            store(values, start + k, load(potential, line * size + k))
+        for k in range(size - size % LANES, size):
+            values[line, unsigned(k)] = potential[line, unsigned(k)]
+        for k in range(mesh.order - 1):
+            values[line, unsigned(size + k)] = potential[line, k]
+
+
+@entry
 def _collect(mesh: Mesh, atoms: Unsigned, out: Floats2D) -> None:
     """Add the forces of the potential on the mesh, whose margins have been filled."""
     if mesh.order == OPENMM_ORDER:
@@ -209,23 +224,23 @@ class MeshForces:
         influence = np.exp(-((math.pi / self._ewald.alpha) ** 2) * squares) / (squares * damping)
         influence *= COULOMB / (math.pi * box.diagonal().prod())
         influence[influence < 1e-20] = 0  # subnormal numbers are very slow on some CPUs
-        self._influence = influence.astype(np.float32)
+        self._influence = np.repeat(influence, 2, axis=2).astype(np.float32)  # for the real and imaginary parts
         self._mesh.scale = reciprocal * np.array(shape)[:, None]
         self._box = box.copy()
 
     def solve(self, positions: Array, box: Array, atoms: Unsigned) -> None:
-        if not np.array_equal(box, self._box):
+        if box.tobytes() != self._box.tobytes():
             self._use_box(box)
         shape = self._ewald.shape
         values = self._mesh.values.reshape(*shape[:2], -1)
-        values.fill(0)
+        self._mesh.values.fill(0)
         _locate(self._mesh, positions, atoms)
         _spread(self._mesh, atoms)
         waves = scipy.fft.rfftn(values[..., : shape[2]])
-        waves *= self._influence
+        parts = waves.view(np.float32)
+        parts *= self._influence
         waves = scipy.fft.ifftn(waves, axes=(0, 1), norm="forward", overwrite_x=True)
-        values[..., : shape[2]] = scipy.fft.irfft(waves, shape[2], norm="forward")
-        values[..., shape[2] : shape[2] + self._ewald.order - 1] = values[..., : self._ewald.order - 1]
+        _take_potential(self._mesh, scipy.fft.irfft(waves, shape[2], norm="forward").reshape(-1, shape[2]))
 
     def add(self, atoms: Unsigned, out: Array, positions: Array | None = None) -> None:
         """Without `positions`, the atoms are where `solve` had them."""

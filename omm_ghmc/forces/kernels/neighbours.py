@@ -194,6 +194,15 @@ def _extrapolate(grid: Grid, positions: Floats2D, before: Floats2D, factor: floa
         set_row(out, atom, plus_times(position, factor, minus(position, row(before, atom))))
 
 
+@entry
+def _follow(lists: Lists, positions: Floats2D, copy: Floats2D) -> None:
+    """Put the moving atoms and their images at these positions, and keep a copy of those."""
+    for atom in lists.moving.atoms:
+        set_row(copy, atom, row(positions, atom))
+    place_atoms(lists.moving, lists.clusters, positions)
+    place_images(lists.images, lists.clusters)
+
+
 class NeighbourList:
     """The list for the `moving` atoms among `count`, by default all. The box must be twice the cutoff or more.
 
@@ -232,7 +241,7 @@ class NeighbourList:
         """Follow the moving atoms. Returns the grids that had to be sorted anew, if any."""
         lists = self.lists
         sorted_anew = []
-        if not np.array_equal(box, self._box):
+        if box.tobytes() != self._box.tobytes():
             self._use_box(box)
             self._sort(lists.still, positions)
             lists.allowed[:] = lists.clusters.filled
@@ -242,9 +251,7 @@ class NeighbourList:
             self._sort(lists.moving, self._anchors)
             self._build()
             sorted_anew.append(lists.moving)
-        _extrapolate(lists.moving, positions, positions, 0.0, self._before)
-        place_atoms(lists.moving, lists.clusters, positions)
-        place_images(lists.images, lists.clusters)
+        _follow(lists, positions, self._before)
         return sorted_anew
 
     def _use_box(self, box: Array) -> None:

@@ -76,7 +76,7 @@ class OtherForces:
             set_shared_parameters(self._context, dict(parameters))
 
     def add(self, positions: Array, box: Array, out: Array) -> None:
-        if not np.array_equal(box, self._box):
+        if box.tobytes() != self._box.tobytes():
             self._box = box.copy()
             self._context.setPeriodicBoxVectors(*box.tolist())
         self._reader.evaluate(positions.take(self._atoms, axis=0), False)

@@ -17,8 +17,11 @@ from .reading import nonbonded_force, read_parts
 from .subset import SubsetForces
 
 # What an evaluation on OpenMM's CPU platform costs, in steps on quick forces. docs/performance.md has the measurements.
-_NONBONDED, _CUSTOM, _CUSTOM_WITH_A_TABLE = 6, 25, 180
-_GAP = 10  # times that cost
+_NONBONDED = 11
+_CUSTOM = 25
+_CUSTOM_WITH_A_TABLE = 150
+_GAP = 12  # times that cost
+_SHORTEST_GAP = 192  # steps
 
 
 def observation_gap(system: openmm.System) -> int:
@@ -30,7 +33,7 @@ def observation_gap(system: openmm.System) -> int:
     for force in system.getForces():
         if isinstance(force, openmm.CustomNonbondedForce):
             cost += _CUSTOM_WITH_A_TABLE if force.getNumTabulatedFunctions() else _CUSTOM
-    return _GAP * cost
+    return max(_GAP * cost, _SHORTEST_GAP)
 
 
 class StandIn:

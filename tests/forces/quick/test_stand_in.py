@@ -167,8 +167,8 @@ def test_a_slow_evaluation_is_asked_for_more_seldom():
         return simulate(model, timestep="auto", pressure=1, platform="CPU", **keywords)._driver
 
     usual, slow = automatic(water()), automatic(soft_core_water())
-    assert slow.settings.steps_per_proposal > 3 * usual.settings.steps_per_proposal
-    assert slow.potential.gap > 3 * usual.potential.gap and slow.volume_moves.tries <= usual.volume_moves.tries
+    assert slow.settings.steps_per_proposal > 2 * usual.settings.steps_per_proposal
+    assert slow.potential.gap > 2 * usual.potential.gap and slow.volume_moves.tries <= usual.volume_moves.tries
     assert automatic(soft_core_water(), proposal_forces="openmm").settings.steps_per_proposal == 96
 
 
