@@ -18,7 +18,7 @@ POWERS = np.array([12, 6, 4])  # a pair's energy is Σ c_n / rⁿ
 COULOMB_ONLY, CUT, ENERGY_SWITCH, FORCE_SWITCH, GENERAL = range(5)
 
 Polynomial = tuple[float, ...]  # in single precision
-_DEGREES = (8, 11, 14, 17, 20)  # each is compiled apart, so there are few
+_DEGREES = (9, 11, 14, 17, 20)  # each is compiled apart, so there are few
 _POLYNOMIAL_ERROR = 1e-5  # relative to the largest value; more would cost acceptance in a large box
 
 
