@@ -1,7 +1,8 @@
-"""Set up .venv in the checkout if need be, then run omm-ghmc or the tests in it. Needs only Python 3.11 or later.
+"""Set up .venv in the checkout if need be, then run omm-ghmc, the tests or Sphinx in it. Needs only Python 3.11 or later.
 
 python3 scripts/bootstrap.py run JOB.toml    # or any other arguments of omm-ghmc
 python3 scripts/bootstrap.py test            # further arguments go to pytest
+python3 scripts/bootstrap.py docs            # the site, in build/docs
 """
 
 import hashlib
@@ -34,6 +35,10 @@ def main() -> None:
         install("[test]")
         os.chdir(ROOT)
         command = [PYTHON, "-m", "pytest", "--numprocesses", "2", "--dist", "worksteal", *sys.argv[2:]]
+    elif sys.argv[1:2] == ["docs"]:
+        install("[docs]")
+        os.chdir(ROOT)
+        command = [PYTHON, "-m", "sphinx", "--fail-on-warning", "--fresh-env", "--quiet", "docs", "build/docs"]
     else:
         install("")
         command = [PYTHON, "-m", "omm_ghmc", *sys.argv[1:]]

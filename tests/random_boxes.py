@@ -4,7 +4,7 @@ import numpy as np
 import openmm
 from models import particles
 
-from omm_ghmc.model.readers.creation import switch_forces
+from omm_ghmc.model.readers.force_switch import switch_forces
 
 CUTOFF, SWITCH, SIZE = 0.6, 0.48, 5
 

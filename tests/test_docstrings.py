@@ -55,3 +55,8 @@ def test_the_examples_run(name, results, tmp_path, monkeypatch):
         names = {"topology": topology, "system": system, "positions": positions, **results}
         example = doctest.DocTestParser().get_doctest(inspect.getdoc(documented) or "", names, label, None, None)
         assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed, label
+
+
+def test_the_site_has_every_name():
+    pages = "".join(page.read_text() for page in (SYSTEMS.parent / "docs/api").iterdir())
+    assert sorted(re.findall(r":: omm_ghmc\.(\w+)", pages)) == sorted(NAMES)

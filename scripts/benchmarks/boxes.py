@@ -9,7 +9,7 @@ import numpy as np
 import openmm
 from openmm import app
 
-from omm_ghmc.model.readers.creation import switch_forces
+from omm_ghmc.model.readers.force_switch import switch_forces
 from scripts.benchmarks.gromacs import gmx, shared_topologies
 from scripts.common import OPENMM_DATA, langevin, positions_in
 
