@@ -1,4 +1,4 @@
-"""Set up .venv in the checkout if need be, then run omm-ghmc, the tests or Sphinx in it. Needs only Python 3.11 or later.
+"""Set up .venv in the checkout if need be, and run omm-ghmc, the tests or Sphinx in it. Needs only Python 3.11+.
 
 python3 scripts/bootstrap.py run JOB.toml    # or any other arguments of omm-ghmc
 python3 scripts/bootstrap.py test            # further arguments go to pytest
