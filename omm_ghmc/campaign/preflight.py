@@ -16,11 +16,11 @@ from omm_ghmc.engines.driver.steering import drag, project_onto_targets, shortes
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Distance, Expression
-from omm_ghmc.model.checks import check_targets
+from omm_ghmc.model.diagnostics.checks import check_targets
+from omm_ghmc.model.diagnostics.sites import site_notes
+from omm_ghmc.model.diagnostics.strain import strained_bonds
+from omm_ghmc.model.diagnostics.suspects import ImageCheck, dihedral_notes
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.sites import site_notes
-from omm_ghmc.model.strain import strained_bonds
-from omm_ghmc.model.suspects import ImageCheck, dihedral_notes
 from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.contexts.platforms import make_context
 from omm_ghmc.support.units import COULOMB, Array

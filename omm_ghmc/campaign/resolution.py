@@ -11,11 +11,11 @@ import openmm
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.estimators.core.grid import Axis
-from omm_ghmc.estimators.profiles.culprits import Watched
 from omm_ghmc.estimators.profiles.diagnostics import BIASED
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.geometry.coordinates.base import Coordinate
-from omm_ghmc.model.checks import check_restraints, check_system
+from omm_ghmc.model.diagnostics.checks import check_restraints, check_system
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Held
 from omm_ghmc.model.pressure import volume_modes

@@ -3,7 +3,7 @@
 import numpy as np
 import openmm
 
-from omm_ghmc.model.sameness import physical_difference
+from omm_ghmc.model.diagnostics.sameness import physical_difference
 from omm_ghmc.support.contexts.states import PREFIX
 from omm_ghmc.support.contexts.transport import python_energies
 from omm_ghmc.support.errors import GHMCError

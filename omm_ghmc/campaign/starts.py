@@ -11,8 +11,8 @@ from openmm.app.internal.unitcell import reducePeriodicBoxVectors
 
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.model.diagnostics.strain import strained_bonds
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.strain import strained_bonds
 from omm_ghmc.model.topology import describe
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.states import box_of

@@ -19,7 +19,7 @@ from omm_ghmc.campaign.progress import duration
 from omm_ghmc.campaign.results.report import write_results
 from omm_ghmc.campaign.results.results import Results
 from omm_ghmc.campaign.runs.directory import RunDirectory
-from omm_ghmc.estimators.core.showing import Shown
+from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
@@ -102,7 +102,7 @@ def analyze(
     length_unit: Annotated[str, typer.Option(help="nm or angstrom.")] = "nm",
 ) -> None:
     """Write the profile, plot and report of a run, finished or not."""
-    shown = Shown.parse(energy_unit, length_unit)
+    shown = DisplayUnits.parse(energy_unit, length_unit)
     results = Results(RunDirectory(directory))
     folder = output or directory
     _ = results.profile  # computed here, so that only errors of writing get the hint below

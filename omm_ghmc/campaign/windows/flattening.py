@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from omm_ghmc.estimators.core.grid import Axis
-from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.sampling.landscapes import highest_pass, smoothed
 from omm_ghmc.sampling.terms import KNOTS

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.sampling.growth import pull
 from omm_ghmc.sampling.observer import MASS_WEIGHT, WEIGHT
 from omm_ghmc.support.units import Array

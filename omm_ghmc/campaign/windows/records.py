@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.model.options import Held

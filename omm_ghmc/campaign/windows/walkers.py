@@ -15,7 +15,7 @@ from omm_ghmc.engines.driver.potentials import make_potential
 from omm_ghmc.engines.driver.sweeps import sweep
 from omm_ghmc.engines.integrator.device import DeviceSampler
 from omm_ghmc.estimators.core.estimates import Series, estimate
-from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.geometry.coordinates.table import CoordinateSet

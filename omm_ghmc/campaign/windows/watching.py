@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from omm_ghmc.engines.driver.driver import Driver
-from omm_ghmc.estimators.profiles.culprits import Watched
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.model.torsions import Torsions
