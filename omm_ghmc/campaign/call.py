@@ -279,8 +279,8 @@ class GrowthCall(CampaignCall):
         "executor": {"help": "Runs the pulls, in place of local workers"},
         "window": {
             "help": "Run only this chain and its pulls, as a task of a job array",
-            "details": "It needs ``output`` and a given ``timestep``. There are 2 × min(``pulls``, 4) chains, counted "
-            "from 0, and the even ones pull upwards.",
+            "details": "It needs ``output`` and a given ``timestep``. A run keeps the 2 × min(``pulls``, 4) chains "
+            "that it began with. They count from 0, and the even ones pull upwards.",
         },
         "steps_per_proposal": {"details": ChainSettings.options["steps_per_proposal"].details},
     }

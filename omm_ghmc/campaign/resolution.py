@@ -132,7 +132,7 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
         bound=call.bound,
         first_spacing=float(np.median(axes[0].widths)),
     )
-    _check_window_number(call.window, manifest)
+    _check_window_number(call.window, manifest, stored)
     given = frozenset(name for name in call.given if not is_word(getattr(call, name), "auto"))
     return ResolvedCampaign(manifest, given, model, inputs, coordinates, axes, conditions, starts, driver, extremes)
 
@@ -247,8 +247,10 @@ def _versions() -> dict[str, str]:
     return {"omm_ghmc": metadata.version("omm_ghmc"), "numpy": metadata.version("numpy"), "openmm": openmm.__version__}
 
 
-def _check_window_number(number: int | None, manifest: Manifest) -> None:
+def _check_window_number(number: int | None, manifest: Manifest, stored: Manifest | None) -> None:
     """Refuse a task of a job array whose window does not exist."""
     size = len(manifest.windows)
+    if stored and stored.path and manifest.path:  # slow growth keeps the chains that it began with
+        size = len(stored.windows)
     if number is not None and number >= size:
         raise GHMCError(f"There is no window {number}: the grid has {size}, numbered from 0 to {size - 1}.")

@@ -24,7 +24,17 @@ from models import (
 )
 from openmm import app
 
-from omm_ghmc import Angle, Dihedral, Displacement, Distance, Expression, Restraint, load_profile, slow_growth
+from omm_ghmc import (
+    Angle,
+    Dihedral,
+    Displacement,
+    Distance,
+    Expression,
+    GHMCError,
+    Restraint,
+    load_profile,
+    slow_growth,
+)
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.windows.pulls import Puller
 
@@ -62,6 +72,13 @@ def test_a_slow_torsion_in_solvent_is_flattened(tmp_path):
     assert_profile(profile, exact_beads(), cap=0.8)
     assert profile.notes == ["A bias flattens the torsion of atoms 1, 2, 3, 4 in all pulls."]
     assert "Slowest torsions" in (tmp_path / "report.html").read_text()
+
+
+def test_a_job_array_with_more_pulls_is_told_that_the_run_keeps_its_chains(tmp_path):
+    keywords = {"steps": 50, "timestep": 0.005, "equilibration_steps": 50, "output": tmp_path}
+    grow(pair(), Distance(0, 1), [0.3, 0.35], pulls=2, window=0, **keywords)
+    with pytest.raises(GHMCError, match="no window 7: .* from 0 to 3"):
+        grow(pair(), Distance(0, 1), [0.3, 0.35], pulls=4, window=7, **keywords)
 
 
 def test_the_tasks_of_a_job_array_agree_on_one_bias(tmp_path):
@@ -140,7 +157,7 @@ def test_a_tube_that_cuts_into_the_bound_state_is_flagged():
     keywords = {"steps": 400, "pulls": 16, "timestep": 0.02, "restraints": tube}
     model = app.Topology(), system, np.array([[0, 0, 0], [0, 0, 0.1]])
     profile = grow(model, Displacement(0, 1, "z"), np.linspace(-0.2, 0.7, 19), **keywords)
-    assert profile._setting.energies.mean() == pytest.approx(KT, rel=0.15)
+    assert profile._binding_geometry.energies.mean() == pytest.approx(KT, rel=0.15)
     with pytest.warns(UserWarning, match="cuts into the bound state"):
         profile.binding_free_energy((-0.2, 0.2))
 
