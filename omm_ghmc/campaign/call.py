@@ -84,7 +84,7 @@ class SamplingKeywords(ChainSettings, CampaignSettings):
 
     reworded = {
         "timestep": {
-            "details": '"auto" tunes it for each walker and then freezes it. That also chooses ``splitting``, '
+            "details": 'It is tuned for each walker, and then frozen. "auto" also chooses ``splitting``, '
             "``steps_per_proposal`` and ``sampling_hydrogen_mass``."
         },
         "jumps": {

@@ -33,7 +33,8 @@ def thermodynamic_integration(call: CampaignCall) -> Profile:
     """Compute the free energy along a coordinate, or a surface over two, from the mean force in a window at each value.
 
     In each window the coordinate is constrained, and walkers sample the rest exactly. The free energy is the integral
-    of the mean constraint force ⟨λ⟩, plus the Fixman term.
+    of the mean constraint force ⟨λ⟩, plus the Fixman term. That force would be wrong under walls, truncated momenta or
+    cheaper proposal forces, so those options of ``GHMCSimulation`` are not offered.
 
     With ``output``, the same call resumes a stopped run, and more steps or more values extend it. Keywords that are
     left out then keep their stored values.
@@ -46,9 +47,7 @@ def thermodynamic_integration(call: CampaignCall) -> Profile:
     Raises
     ------
     GHMCError
-        If the input is wrong, if ``output`` holds a different run, or if a window fails. The options of
-        ``GHMCSimulation`` that are not listed here are refused; under walls, truncated momenta or cheaper proposal
-        forces the mean force would be wrong.
+        If the input is wrong, if ``output`` holds a different run, or if a window fails.
 
     Examples
     --------

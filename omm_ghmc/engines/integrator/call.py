@@ -20,8 +20,7 @@ class _SystemArgument(Declared, kw_only=False):
         as_given,
         "The complete System, before it has a Context",
         kind="openmm.System",
-        details="It gains helper forces in its highest free force groups, which give no energy or force outside the "
-        "integrator. Its bond constraints always apply.",
+        details="It gains helper forces, and its bond constraints always apply.",
     )
 
 
