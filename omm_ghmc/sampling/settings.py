@@ -120,9 +120,9 @@ class ChainSettings(Declared):
         automatic=True,
         kind='int or "auto"',
         details='Each length is drawn within about 20% of it, and 1 stays 1. With a given time step, "auto" is 25. '
-        "With a tuned one it is 48 for a small molecule (under 300 degrees of freedom, and no box), and otherwise 96, "
-        "or more where OpenMM's own forces are very slow. Where the energy jumps at a cutoff, it is then at most "
-        "100,000 / particles.",
+        "With a tuned one it is 48 for a small molecule (under 300 degrees of freedom, and no box). For any other "
+        "System it is 96 on OpenMM's forces, and 192 on our own kernels, or more if it has custom nonbonded forces. "
+        "Where the energy jumps at a cutoff, it is then at most 100,000 / particles.",
         example=48,
     )
     scheme: Option[str, str] = option(
