@@ -6,10 +6,10 @@ from models import plain_energy
 from openmm import XmlSerializer, app, unit
 
 from omm_ghmc import GHMCWarning
+from omm_ghmc.model.diagnostics.sameness import physical_difference
 from omm_ghmc.model.readers.findings import Findings
-from omm_ghmc.model.readers.loading import load_system
+from omm_ghmc.model.readers.loading import read_system
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.sameness import physical_difference
 
 POSITIONS = np.array([[-0.6, 1.4, 0], [0, 0, 0], [1.5, 0, 0], [2.2, -1, 1], [3.5, -1.5, 1.5], [4, -2.5, 2.5]])
 CHAIN = [("C1", "A", 0, 12), ("C2", "B", 0, 12), ("C3", "C", 0, 12), ("C4", "D", 0, 12)]  # name, type, charge, mass
@@ -49,7 +49,7 @@ class Files:
 
     def system(self, conventions=3):
         section = SystemSection(structure="m.crd", topology="m.psf", forcefield=list(self.forcefield), **self.keys)
-        return load_system(section, self.folder, 300 * unit.kelvin, Findings(conventions)).system
+        return read_system(section, self.folder, 300 * unit.kelvin, Findings(conventions)).system
 
     def plain_system(self):
         parameters = app.CharmmParameterSet(*(str(self.folder / name) for name in self.forcefield))

@@ -1,14 +1,11 @@
 """GHMCIntegrator in a plain Simulation, on any platform."""
 
-from unittest import mock
-
 import openmm
 import pytest
 from models import integrate
 from openmm import app
 
 from omm_ghmc import GHMCIntegrator
-from omm_ghmc.campaign import scheduler
 
 
 def has_opencl():
@@ -41,6 +38,4 @@ def simulate(model, *constraints, platform="Reference", **keywords):
 
 def on_integrator(model, coordinate, values, **keywords):
     defaults = {"engine": "integrator", "steps": 5000, "steps_per_proposal": 4, "friction": 3}
-    # The walkers share OpenMM's generator, so the digits depend on where the clock ends a task. Here it never does.
-    with mock.patch.multiple(scheduler, _SHORTEST_TASK=1e6, _LONGEST_TASK=1e6):
-        return integrate(model, coordinate, values, **defaults | keywords)
+    return integrate(model, coordinate, values, **defaults | keywords)

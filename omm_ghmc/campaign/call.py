@@ -103,9 +103,6 @@ class SamplingKeywords(ChainSettings, CampaignSettings):
     }
 
 
-Sampling = SamplingKeywords  # RENAME
-
-
 class Execution(Declared):
     """Where a campaign is computed, which changes no result."""
 

@@ -4,7 +4,13 @@ import math
 
 import numpy as np
 
-from omm_ghmc.engines.driver.tuning import automatic_settings, is_small_molecule, suited_to_jumps
+from omm_ghmc.engines.driver.tuning import (
+    automatic_settings,
+    energy_jumps,
+    is_small_molecule,
+    suited_to_cutoff,
+    suited_to_quick_forces,
+)
 from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.errors import GHMCError
@@ -23,9 +29,11 @@ _LONGEST_SWEEP = 20_000  # steps
 def with_proposals(settings: ChainSettings, options: CampaignSettings, model: Model, steps: int) -> ChainSettings:
     """Return the settings with the splitting and the length that suit the engine, the System and the run's length."""
     if options.engine == "integrator":
-        settings = suited_to_jumps(model, settings.but(jumps="none"), settings.splitting)
-    else:
+        settings = suited_to_cutoff(model, settings.but(jumps="none"), settings.splitting)
+    elif settings.timestep is None:
         settings = automatic_settings(model, settings, options.platform)
+    elif settings.scheme != "random-walk" and not energy_jumps(model, settings):
+        settings = suited_to_quick_forces(model, settings, options.platform)
     if options.sampling_masses is not None:
         settings = settings.but(sampling_hydrogen_mass=0.0)
     if options.pulls:

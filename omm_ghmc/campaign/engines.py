@@ -79,7 +79,7 @@ def time_engines(setup: WorkerSetup) -> tuple[float, float]:
     driver.targets = driver.manifold.targets.tolist()
     driver.sampler.evaluate()
     on_driver = seconds_per_step(driver.sampler.sample, _TIMING_PROPOSAL)
-    on_integrator = seconds_per_step(runner.on_device(seed=1).sample, _TIMING_PROPOSAL)
+    on_integrator = seconds_per_step(runner.on_device().sample, _TIMING_PROPOSAL)
     return on_driver, on_integrator
 
 

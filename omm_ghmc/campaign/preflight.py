@@ -44,6 +44,7 @@ def geometry_driver(
     settings = settings.but(cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0)
     potential = make_potential(context, model, settings)
     driver = Driver(context, potential, model, settings, coordinates, [0.0] * len(coordinates), parts)
+    driver.sampler.reseed(0)
     driver.load()
     return driver
 

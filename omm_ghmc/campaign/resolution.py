@@ -4,12 +4,12 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from importlib import metadata
 
 import numpy as np
 import openmm
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
+from omm_ghmc.engines.driver.potentials import check_choice_of_forces
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.diagnostics import BIASED
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
@@ -24,6 +24,7 @@ from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, choose_platform
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.declaration import is_word
 from omm_ghmc.support.units import Array
+from omm_ghmc.support.version import __version__
 
 from . import defaults
 from .call import CampaignCall
@@ -107,6 +108,8 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
         options = options.but(flatten="listed")
     setup = WorkerSetup(inputs, coordinates, settings, options, conditions, watched)
     options = options.but(engine=choose_engine(setup, driver, stored.options.engine if stored else None, call.executor))
+    if not stored:
+        check_choice_of_forces(model, settings, options.platform)
     settings = defaults.with_proposals(settings, options, model, call.steps)
     options = _with_schedule(call, options, settings, model, axes, watched)
 
@@ -244,7 +247,7 @@ def _notes(
 
 
 def _versions() -> dict[str, str]:
-    return {"omm_ghmc": metadata.version("omm_ghmc"), "numpy": metadata.version("numpy"), "openmm": openmm.__version__}
+    return {"omm_ghmc": __version__, "numpy": np.__version__, "openmm": openmm.__version__}
 
 
 def _check_window_number(number: int | None, manifest: Manifest, stored: Manifest | None) -> None:

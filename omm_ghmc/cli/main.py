@@ -4,7 +4,6 @@ import signal
 import sys
 import warnings
 from contextlib import nullcontext
-from importlib import metadata
 from pathlib import Path
 from types import FrameType
 from typing import Annotated
@@ -26,6 +25,7 @@ from omm_ghmc.jobs.template import write_template
 from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, available_cores, choose_platform
 from omm_ghmc.support.errors import GHMCError, GHMCWarning, recorded
 from omm_ghmc.support.files.storage import make_folder
+from omm_ghmc.support.version import __version__
 
 from .display import say, summary
 
@@ -41,7 +41,7 @@ Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes
 def _print_version(asked: bool) -> None:
     """Print the versions and leave, if --version was given."""
     if asked:
-        say(f"omm-ghmc {metadata.version('omm_ghmc')} (OpenMM {openmm.__version__})")
+        say(f"omm-ghmc {__version__} (OpenMM {openmm.__version__})")
         raise typer.Exit
 
 

@@ -15,7 +15,8 @@ from omm_ghmc.engines.driver.potentials import why_not_quick
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.model.pressure import describe_pressure, volume_modes
-from omm_ghmc.model.readers.creation import METHODS, start_of_force_switch
+from omm_ghmc.model.readers.force_switch import start_of_force_switch
+from omm_ghmc.model.readers.solvent import METHODS
 from omm_ghmc.support.units import Array
 
 from .timing import estimate_seconds

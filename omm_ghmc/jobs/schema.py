@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator, create_model, model_validator
 
-from omm_ghmc.campaign.call import Sampling
+from omm_ghmc.campaign.call import SamplingKeywords
 from omm_ghmc.model.readers.settings import SystemSection
 from omm_ghmc.model.readers.settings.sections import Count, Length, Section, Strings, checked, with_unit
 from omm_ghmc.support.errors import choice
@@ -16,7 +16,7 @@ from .counts import COUNTS_OF_STEPS, count_or_time
 INTEGRATION = "thermodynamic-integration"
 SLOW_GROWTH = "slow-growth"
 LISTS_OF_COORDINATES = ("jumps", "flatten")  # their lists can be read only once the atoms are known
-SAMPLING_KEYS = {name: declared for name, declared in Sampling.options.items() if declared.in_jobs}
+SAMPLING_KEYS = {name: declared for name, declared in SamplingKeywords.options.items() if declared.in_jobs}
 
 
 def _sampling_field(name: str, declared: Option[object, object]) -> tuple[object, object]:

@@ -69,6 +69,6 @@ def test_a_job_file(tmp_path):
         text.replace("steps = 20_000", 'method = "slow-growth"\nsteps = 1000\npulls = 8')
     )
     assert "Slow growth: 8 pulls each way" in run_command("check", "job.toml", cwd=tmp_path).stdout
-    assert run_command("run", "job.toml", "--workers", 1, cwd=tmp_path).returncode == 0
+    assert run_command("run", "job.toml", "--seed", 1, "--workers", 1, cwd=tmp_path).returncode == 0
     assert load_profile(tmp_path / "job-run").work.shape == (2, 8)
     assert ">Work</h2>" in (tmp_path / "job-run/report.html").read_text()

@@ -13,11 +13,6 @@ from omm_ghmc import GHMCError
 CASES = [*draw(seed=1), with_defaults({"friction_matrix", "sampling_hydrogen_mass"})]
 LARGEST_ERRORS = {"free energy": 1.5, "Fixman term": 0.25}  # kJ/mol; most cases have far less
 LIMIT = 5  # standard errors, since there are over fifty comparisons, with error bars from short runs
-NOT_YET_REFUSED = {
-    "unadjusted-plain_cutoff": "It is accepted, and samples the shifted energy.",
-    "unadjusted-quick_forces": "A campaign is accepted, and then every window fails.",
-    "vacuum-quick_forces": "A campaign is accepted, and then every window fails.",
-}
 
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)
@@ -29,10 +24,7 @@ def test_a_case_gives_the_exact_profile(case, monkeypatch):
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=name_of)
-def test_a_pair_is_refused_before_any_sampling(pair, request):
-    if name_of(pair) in NOT_YET_REFUSED:
-        request.applymarker(pytest.mark.xfail(strict=True, reason=NOT_YET_REFUSED[name_of(pair)]))
-
+def test_a_pair_is_refused_before_any_sampling(pair):
     def started():
         pytest.fail("This pair was accepted. If it is meant to run, take it off the refusals, and it will be drawn.")
 

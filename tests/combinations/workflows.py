@@ -5,14 +5,12 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import openmm
 from openmm import app
 
 import omm_ghmc
-from omm_ghmc.campaign import scheduler
 
 from . import model
 from .exact import exact_rises
@@ -86,11 +84,9 @@ def run(case, seed, steps, on_start=lambda: None):
             *model.build(case), COORDINATE, model.ANGLES, steps=pull_steps, pulls=pulls, **chosen
         )
     engine = "integrator" if "integrator_engine" in case else "driver"
-    # The integrator's windows share OpenMM's generator, so the clock must not decide where a task ends.
-    with mock.patch.multiple(scheduler, _SHORTEST_TASK=1e6, _LONGEST_TASK=1e6):
-        return omm_ghmc.thermodynamic_integration(
-            *model.build(case), COORDINATE, model.ANGLES, steps=steps, walkers=1, engine=engine, **chosen
-        )
+    return omm_ghmc.thermodynamic_integration(
+        *model.build(case), COORDINATE, model.ANGLES, steps=steps, walkers=1, engine=engine, **chosen
+    )
 
 
 def _from_a_log(case, seed, steps, on_start):

@@ -12,8 +12,8 @@ from models import SYSTEMS, alanine, assert_profile, run_command
 from openmm import app, unit
 
 from omm_ghmc import GHMCError, load_profile
-from omm_ghmc.campaign.call import Sampling
-from omm_ghmc.campaign.request import read_inputs
+from omm_ghmc.campaign.call import SamplingKeywords
+from omm_ghmc.campaign.starts import read_inputs
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.readers.settings.quantities import parse_quantity
@@ -34,7 +34,13 @@ def meaning(path):
     job = load_job(path)
     inputs = read_inputs(Model(job.topology, job.system), job.topology, job.positions)
     values = [c._convert(v).round(9).tolist() for c, v in zip(job.coordinate, job.values, strict=True)]
-    return inputs.system, inputs.positions.round(9).tolist(), repr(job.coordinate), values, job.part(Sampling).by_name()
+    return (
+        inputs.system,
+        inputs.positions.round(9).tolist(),
+        repr(job.coordinate),
+        values,
+        job.part(SamplingKeywords).by_name(),
+    )
 
 
 EXPECTED = meaning(SYSTEMS / "alanine-dipeptide/phi.toml")
@@ -193,7 +199,7 @@ def test_every_output_gives_sign_unit_and_jacobian_and_keeps_text_as_text(tmp_pa
     name = "=<script>[bold]$x^$,"
     coordinate = f"[[coordinate]]\nname = '{name}'\ndistance = [1, 18]\nvalues = ['5.5 Å', '0.6 nm']"
     job = write_job(tmp_path, CLEAN[: CLEAN.index("[[coordinate]]")] + coordinate)
-    result = run_command("run", job, "--steps", 500, "--workers", 1, "--output", tmp_path / "run")
+    result = run_command("run", job, "--seed", 1, "--steps", 500, "--workers", 1, "--output", tmp_path / "run")
     page, header = (
         (tmp_path / "run/report.html").read_text(),
         (tmp_path / "run/profile.csv").read_text().splitlines()[0],
@@ -223,7 +229,7 @@ def test_an_expression_in_a_job_file(tmp_path):
         + coordinate
         + 'windows = { start = "-0.1 Å", stop = "0.1 Å", count = 3 }',
     )
-    assert run_command("run", job, "--steps", 500, "--workers", 1, cwd=tmp_path).returncode == 0
+    assert run_command("run", job, "--seed", 1, "--steps", 500, "--workers", 1, cwd=tmp_path).returncode == 0
     assert load_profile(tmp_path / "job-run").values == pytest.approx([-0.01, 0, 0.01])
 
 

@@ -12,7 +12,7 @@ from openmm.app.internal.unitcell import reducePeriodicBoxVectors
 
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.windows import Frames
-from omm_ghmc.campaign.windows.plan import Window
+from omm_ghmc.campaign.windows.records import Window
 from omm_ghmc.estimators.core.grid import grid_index, is_on_grid
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet

@@ -10,7 +10,7 @@ import numpy as np
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.runs.windows import Progress
-from omm_ghmc.campaign.windows.plan import Window
+from omm_ghmc.campaign.windows.records import Window
 from omm_ghmc.campaign.windows.rounds import RELEVANT, worst_error
 from omm_ghmc.estimators.core.estimates import Series
 from omm_ghmc.estimators.core.grid import flat_index, is_on_grid

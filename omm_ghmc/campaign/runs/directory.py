@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from xml.etree import ElementTree
 
-from omm_ghmc.campaign.windows.plan import Inputs, Window
+from omm_ghmc.campaign.windows.records import Inputs, Window
 from omm_ghmc.model.topology import pdb_text, rebuild
 from omm_ghmc.support.contexts.transport import without_pickles
 from omm_ghmc.support.errors import GHMCError

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from omm_ghmc.campaign.windows.options import Options
-from omm_ghmc.campaign.windows.plan import Window
+from omm_ghmc.campaign.windows.records import Window
+from omm_ghmc.campaign.windows.settings import CampaignSettings
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.label import Label
@@ -28,7 +28,7 @@ class Manifest:
 
     steps: int  # of production in a window, on average, or of one pull
     settings: ChainSettings
-    options: Options
+    options: CampaignSettings
     labels: list[Label]  # of the profile's coordinates
     coordinates: list[Json]  # their definitions
     start_values: list[float]  # their values in the starting structure
@@ -51,7 +51,7 @@ class Manifest:
         fields = json.loads(text)
         check_version(fields.pop("format_version", None), FORMAT_VERSION, path)
         fields["settings"] = ChainSettings.restored(fields["settings"])
-        fields["options"] = Options.restored(fields["options"])
+        fields["options"] = CampaignSettings.restored(fields["options"])
         fields["labels"] = [Label(**label) for label in fields["labels"]]
         fields["windows"] = [Window(**window) for window in fields["windows"]]
         fields["watched"] = [Watched(**item) for item in fields.get("watched", ())]

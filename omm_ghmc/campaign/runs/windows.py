@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from omm_ghmc.campaign.windows.plan import Harvest, Walker
+from omm_ghmc.campaign.windows.records import Walker, WalkerOutput
 from omm_ghmc.sampling.observer import STEPS
 from omm_ghmc.sampling.sampler import Snapshot
 from omm_ghmc.support.files.storage import DamagedError, make_folder, pack, read_stored, unpack, write_atomically
@@ -136,7 +136,7 @@ class WindowFolder:
         )
         return Progress(walkers=[], samples=samples, frames=frames, salvaged=steps, losses=[loss])
 
-    def save(self, before: Progress, walkers: list[Walker], outputs: list[Harvest]) -> Progress:
+    def save(self, before: Progress, walkers: list[Walker], outputs: list[WalkerOutput]) -> Progress:
         """Append each walker's new samples and frames, then commit them by replacing the checkpoint."""
         make_folder(self.path)
         if not self._checkpoint.exists():  # from here on, samples without a checkpoint mean that it was lost

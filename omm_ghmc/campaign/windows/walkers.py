@@ -243,18 +243,17 @@ class Runner:
             with sampler.off_the_record():
                 sampler.advance(self.setup.options.equilibration_steps // 2)
 
-    def on_device(self, seed: int) -> DeviceSampler:
-        """Return the sampler that runs on GHMCIntegrator. It is made once, so only the first seed counts."""
+    def on_device(self) -> DeviceSampler:
+        """Return the sampler that runs on GHMCIntegrator, which is made once."""
         if self._on_device is None:
-            self._on_device = DeviceSampler(self.driver, seed, self._context)
+            self._on_device = DeviceSampler(self.driver, self._context)
         return self._on_device
 
-    def _engine(self, window: Window, index: int, done: int) -> Callable[[int], Array]:
+    def _engine(self) -> Callable[[int], Array]:
         """Return the function that runs a number of steps on the campaign's engine, and gives their samples."""
         if self.setup.options.engine != "integrator":
             return self.driver.sampler.sample
-        random_bits = int(self._seed(window, index, done).generate_state(1)[0])
-        return self.on_device(random_bits % (2**31 - 1) + 1).sample  # OpenMM takes a positive 32-bit seed
+        return self.on_device().sample
 
     def produce(
         self, window: Window, index: int, walker: Walker, goal: int, seconds: float, output: WalkerOutput
@@ -265,7 +264,7 @@ class Runner:
         deadline = time.monotonic() + seconds
         done = walker.steps
         self._resume(window, walker)
-        sample = self._engine(window, index, done)
+        sample = self._engine()
         while done < goal:
             piece = min(goal - done, _LONGEST_PIECE)
             if interval:

@@ -44,6 +44,21 @@ def why_not_quick(model: Model, settings: ChainSettings, platform: str) -> str |
     return None
 
 
+def check_choice_of_forces(model: Model, settings: ChainSettings, platform: str) -> None:
+    """Refuse a `proposal_forces` or a `cutoff_energy` that was asked for, and that a new chain could not honour."""
+    if settings.proposal_forces == "quick" and (reason := why_not_quick(model, settings, platform)):
+        raise _refusal_of_quick(reason)
+    if settings.scheme == "unadjusted" and settings.cutoff_energy == "plain" and model.has_cutoff:
+        raise GHMCError(
+            "scheme='unadjusted' follows the forces alone, which do not feel the jumps at a cutoff, so it cannot "
+            "sample cutoff_energy='plain'. Drop one of them."
+        )
+
+
+def _refusal_of_quick(reason: str) -> GHMCError:
+    return GHMCError(f"proposal_forces='quick' cannot run this System: {reason}. Use 'auto'.")
+
+
 def make_potential(context: openmm.Context, model: Model, settings: ChainSettings) -> ContextPotential:
     """Return the potential that the settings ask for, on a Context of the model's System."""
     quick = None
@@ -54,6 +69,6 @@ def make_potential(context: openmm.Context, model: Model, settings: ChainSetting
         except NotCovered as obstacle:
             reason = str(obstacle)
     if reason and settings.proposal_forces == "quick":
-        raise GHMCError(f"proposal_forces='quick' cannot run this System: {reason}. Use 'auto'.")
+        raise _refusal_of_quick(reason)
     groups = None if settings.proposal_force_groups is None else group_mask(settings.proposal_force_groups)
     return ContextPotential(context, model.particles.box, settings.cutoff_energy == "shifted", quick, groups)

@@ -47,13 +47,22 @@ def automatic_settings(model: Model, settings: ChainSettings, platform: str) -> 
     chosen = settings.unless_given(
         splitting="three-stage", steps_per_proposal=_LONG_PROPOSAL, sampling_hydrogen_mass=_HEAVY_HYDROGEN
     )
-    gap = observation_gap(model.system)
-    if gap > _LONG_PROPOSAL and why_not_quick(model, chosen, platform) is None:
-        chosen = chosen.unless_given(steps_per_proposal=gap)  # each proposal needs two of OpenMM's slow evaluations
-    return suited_to_jumps(model, chosen, chosen.splitting)
+    return suited_to_cutoff(model, suited_to_quick_forces(model, chosen, platform), chosen.splitting)
 
 
-def suited_to_jumps(model: Model, settings: ChainSettings, splitting: str) -> ChainSettings:
+def suited_to_quick_forces(model: Model, settings: ChainSettings, platform: str) -> ChainSettings:
+    """Lengthen the default proposal on quick forces, since each proposal needs two of OpenMM's slow evaluations."""
+    if why_not_quick(model, settings, platform):
+        return settings
+    return settings.unless_given(steps_per_proposal=observation_gap(model.system))
+
+
+def energy_jumps(model: Model, settings: ChainSettings) -> bool:
+    """Return whether the energy in the Metropolis test jumps where a pair crosses a cutoff."""
+    return model.has_cutoff if settings.cutoff_energy == "plain" else bool(lasting_jumps(model.system))
+
+
+def suited_to_cutoff(model: Model, settings: ChainSettings, splitting: str) -> ChainSettings:
     """Shorten the default proposal of a large system whose energy jumps, and give it `splitting` unless one was chosen.
 
     Every pair that crosses the cutoff adds a jump to the energy. Their variance grows with the particles and with a
@@ -61,9 +70,8 @@ def suited_to_jumps(model: Model, settings: ChainSettings, splitting: str) -> Ch
     """
     if settings.timestep is not None or "steps_per_proposal" in settings.given:
         return settings
-    energy_jumps = model.has_cutoff if settings.cutoff_energy == "plain" else bool(lasting_jumps(model.system))
     length = 3 * math.ceil(_JUMP_BUDGET / len(model.masses) / 3)  # whole steps of three stages
-    if not energy_jumps or length >= settings.steps_per_proposal:
+    if not energy_jumps(model, settings) or length >= settings.steps_per_proposal:
         return settings
     return settings.unless_given(steps_per_proposal=length, splitting=splitting)
 

@@ -34,16 +34,18 @@ def _integrator_settings(settings: ChainSettings) -> ChainSettings:
 class DeviceSampler:
     """Stands in for `driver.sampler.sample`, starting from that sampler's state and leaving the new one in it.
 
-    It has a Context of its own, on a copy of the System, since the integrator adds forces to that.
+    It has a Context of its own, on a copy of the System, since the integrator adds forces to that. The random numbers
+    are the sampler's. OpenMM's generator is shared by all walkers, and is in no checkpoint of ours, so with it a result
+    would depend on where the clock happened to end each task.
     """
 
-    def __init__(self, driver: Driver, seed: int, make_context: ContextMaker) -> None:
+    def __init__(self, driver: Driver, make_context: ContextMaker) -> None:
         self._driver = driver
         system = copy.deepcopy(driver.model.system)
         if driver.model.periodic:
             system.setDefaultPeriodicBoxVectors(*driver.model.particles.box)
         held = Held(tuple(driver.coordinates.coordinates), (None,) * len(driver.coordinates))
-        self._integrator = GHMCIntegrator._of(Model(None, system), _integrator_settings(driver.settings), held, seed)
+        self._integrator = GHMCIntegrator._of(Model(None, system), _integrator_settings(driver.settings), held)
         self._context = make_context(system, self._integrator)
         self._integrator._suit_precision(self._context)
 
@@ -65,7 +67,7 @@ class DeviceSampler:
             rows.append([chain.length, outcome, accepted, *self._driver.observe(state), *self._traced_values()])
             chain.counts[outcome] += 1
             chain.pending -= chain.length
-            chain.length = int(self._integrator._get("length"))
+            chain.length = int(sampler.rng.integers(chain.shortest, chain.longest + 1))
         if not rows:
             return sampler.sample(0)  # empty, with the right columns
         return np.array(rows, dtype=float)
@@ -73,6 +75,9 @@ class DeviceSampler:
     def _propose(self, length: int) -> int:
         """Run one proposal of `length` time steps in a single step of the program, and return its outcome."""
         integrator = self._integrator
+        sampler = self._driver.sampler
+        integrator.setPerDofVariableByName("noise", sampler.rng.standard_normal(sampler.positions.shape))
+        integrator._set("chance", sampler.rng.random())
         integrator._set("length", length)
         integrator._set("pending", length - 1)
         openmm.CustomIntegrator.step(integrator, 1)

@@ -12,7 +12,7 @@ from openmm import app, unit
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.engines.driver.equilibration import equilibrate
 from omm_ghmc.engines.driver.potentials import make_potential
-from omm_ghmc.engines.driver.tuning import suited_to_jumps
+from omm_ghmc.engines.driver.tuning import suited_to_cutoff
 from omm_ghmc.engines.driver.watch import AcceptanceWatch, InputWatch
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
@@ -105,17 +105,17 @@ class GHMCIntegrator(LastingVariables):
     def __init__(self, call: IntegratorCall) -> None:
         model = Model(None, call.system)
         check_system(model)
-        settings = suited_to_jumps(model, call.settings_for(len(model.masses)), "verlet")
+        settings = suited_to_cutoff(model, call.settings_for(len(model.masses)), "verlet")
         held = call.constraints or Held()
         self._build(model, settings, held, call.inequalities or Bounds(), call.seed)
         self._inputs.check_system(model, held.coordinates, settings)
 
     @classmethod
-    def _of(cls, model: Model, settings: ChainSettings, held: Held, seed: int) -> Self:
-        """Make one for a campaign, which has parsed the options and gives the warnings about its inputs itself."""
+    def _of(cls, model: Model, settings: ChainSettings, held: Held) -> Self:
+        """Make one for a campaign, which parses the options, warns about its inputs and draws the random numbers."""
         made = cls.__new__(cls)
-        made._build(model, settings, held, Bounds(), seed)
         made._in_a_campaign = True
+        made._build(model, settings, held, Bounds(), seed=None)
         return made
 
     def _build(self, model: Model, settings: ChainSettings, held: Held, bounds: Bounds, seed: int | None) -> None:
@@ -136,7 +136,8 @@ class GHMCIntegrator(LastingVariables):
         helper_groups = {helper.group for helper in helpers}
         self.setIntegrationForceGroups(group_mask(set(range(32)) - helper_groups))
 
-        program = Program(self, settings, helpers, [coordinate.period for coordinate in coordinates])
+        periods = [coordinate.period for coordinate in coordinates]
+        program = Program(self, settings, helpers, periods, host_draws=self._in_a_campaign)
         program.declare("mark", mark_of(coordinates, targets, shifted=bool(helpers.shifts)))
         program.declare("freedom", model.degrees_of_freedom - len(coordinates))
         program.declare("untuned", settings.timestep is None)

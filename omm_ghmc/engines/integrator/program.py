@@ -60,6 +60,8 @@ class Program(ProgramWriter):
     q, u and a are the position, velocity and force at the base of the present step. For coordinate k, g_k is its
     gradient there, and w_k is M⁻¹ g_k projected onto the bonds' tangent space. `pending` counts the time steps that
     have accrued, and `length` those of the next proposal. An `outcome` of 0 means that nothing has failed.
+
+    With `host_draws`, the caller gives each proposal its random numbers, in the variables `noise` and `chance`.
     """
 
     def __init__(
@@ -68,12 +70,18 @@ class Program(ProgramWriter):
         settings: ChainSettings,
         helpers: Helpers,
         periods: Sequence[float | None],
+        host_draws: bool,
     ) -> None:
         super().__init__(integrator, [helper.switch for helper in helpers])
         self._settings = settings
         self._helpers = helpers
         self._periods = periods
         self._held = range(len(periods))
+        self._gaussian = "noise" if host_draws else "gaussian"
+        self._uniform = "chance" if host_draws else "uniform"
+        if host_draws:
+            integrator.addPerDofVariable("noise", 0)
+            self.declare("chance")
 
     def write(self) -> None:
         """Write the whole program.
@@ -134,7 +142,7 @@ class Program(ProgramWriter):
         }
         self.sum("kinetic", "m*v*v/2")
         self.let("alpha", f"select(kinetic, {alpha_of_scheme[self._settings.scheme]}, 0)")
-        self.each("u", f"alpha*v + sqrt((1 - alpha^2) * {self._settings.kt!r} / m) * gaussian")
+        self.each("u", f"alpha*v + sqrt((1 - alpha^2) * {self._settings.kt!r} / m) * {self._gaussian}")
 
     def _begin_proposal(self) -> None:
         """Remember the start, and read any unset target off it."""
@@ -245,7 +253,7 @@ class Program(ProgramWriter):
     def _accept_or_reject(self) -> None:
         """Run the Metropolis test, and count the outcome. A rejection restores the start, with the momenta reversed."""
         self.let("excess", f"(potential + kinetic - initial) / {self._settings.kt!r}")
-        self.let("passed", f"{_finite('excess')} * step(exp(-max(excess, 0)) - uniform)")
+        self.let("passed", f"{_finite('excess')} * step(exp(-max(excess, 0)) - {self._uniform})")
         self.let("outcome", f"select(outcome, outcome, select(passed, 0, {Outcome.METROPOLIS:d}))")
         self.let("accept", "delta(outcome) * (1 - off_target)")
         self.each("x", "select(accept, q, q_start)")

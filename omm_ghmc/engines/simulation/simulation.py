@@ -13,8 +13,8 @@ from openmm import app, unit
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.equilibration import equilibrate
 from omm_ghmc.engines.driver.minimizer import minimize
-from omm_ghmc.engines.driver.potentials import make_potential
-from omm_ghmc.engines.driver.tuning import automatic_settings, suited_to_jumps
+from omm_ghmc.engines.driver.potentials import check_choice_of_forces, make_potential
+from omm_ghmc.engines.driver.tuning import automatic_settings, suited_to_cutoff
 from omm_ghmc.engines.driver.watch import InputWatch
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
@@ -117,6 +117,7 @@ class GHMCSimulation(app.Simulation):
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
         settings = automatic_settings(model, call.settings_for(len(model.masses)), name)
         variant = self._check(model, settings, self._held.targets, {})
+        check_choice_of_forces(model, settings, name)
         with opening(name) as platform:
             super().__init__(call.topology, call.system, Stepper(settings), platform, with_threads(name, properties))
         self._make_driver(model, settings, variant, self._held.targets)
@@ -341,7 +342,7 @@ class GHMCSimulation(app.Simulation):
         model = self._latest_driver.model
         settings = self._call.settings_for(len(model.masses))
         settings = settings.but(cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0)
-        return checkpoint.kept_settings(suited_to_jumps(model, settings, "three-stage"))
+        return checkpoint.kept_settings(suited_to_cutoff(model, settings, "three-stage"))
 
     def _adopt_settings(self, kept: dict[str, object], torsions: list[list[int]] | None) -> None:
         """Let a checkpoint's settings replace those that the user left to us. Its proposals go with a tuned step."""

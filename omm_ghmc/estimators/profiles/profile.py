@@ -354,10 +354,6 @@ class Profile:
             warn(message, ProfileWarning)
         return binding.value, binding.error
 
-    @property
-    def _setting(self) -> BindingGeometry:  # RENAME: tests/campaign/windows/test_pulls.py reads this name
-        return self._binding_geometry
-
     def _binding(self, bound: Numbers) -> Binding:
         """Return the binding free energy together with its warnings, and issue none."""
         return estimate_binding(self._record(), self._binding_geometry, bound)

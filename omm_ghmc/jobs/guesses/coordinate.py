@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from omm_ghmc.geometry.manifold.manifold import components
+from omm_ghmc.model.diagnostics.sites import EXTRA_POINT
 from omm_ghmc.model.readers.structures.formats import Structure, in_nanometers
-from omm_ghmc.model.sites import EXTRA_POINT
 from omm_ghmc.model.torsions import rotatable
 from omm_ghmc.support.units import Array
 

@@ -57,7 +57,7 @@ def describe_stranded(model: Model, points: list[int]) -> str:
         "The System has extra points that are no virtual sites, so they stay behind when their molecule moves: "
         f"{model.name(*points)}. OpenMM places those of a .prmtop only in water named WAT, HOH, TP4, TP5 or T4E, and "
         "those of a .psf only from its NUMLP section. Rename the water, or add the sites in a script with "
-        'System.setVirtualSite; a job then takes that System as system = "system.xml".'
+        'System.setVirtualSite; a job can then take that System as system = "system.xml".'
     )
 
 
@@ -69,7 +69,7 @@ def site_notes(model: Model) -> list[str]:
         notes.append(
             f"Water's lone pairs lie on the side of its hydrogens: {model.name(*inverted)}. OpenMM's Amber reader "
             "builds five-site water so, and its energy is then wrong. Negate weight12 and weight13 of each "
-            "OutOfPlaneSite, or start a new run from a job file with the .prmtop, which does that."
+            "OutOfPlaneSite, or read the .prmtop with load_system or a job file, which does that."
         )
     if model.atoms:
         points = stranded_points(model.atoms[0].residue.chain.topology, model.system)

@@ -11,15 +11,12 @@ from openmm import app, unit
 from omm_ghmc.support.errors import GHMCError, choice, suggestion
 
 from .findings import Wording
-from .force_switch import start_of_force_switch, switch_forces
+from .force_switch import switch_forces
 from .settings import SystemSection
 from .settings.quantities import parse_quantity, quantity_like
 from .settings.sections import bare_key
 from .settings.system import QUANTITY_OPTIONS
-from .solvent import METHODS
 from .topologies import Builder
-
-__all__ = ["METHODS", "create_system", "start_of_force_switch", "switch_forces"]
 
 _CONSTRAINTS = ("None", "HBonds", "AllBonds", "HAngles")
 _IMPLICIT_SOLVENTS = ("HCT", "OBC1", "OBC2", "GBn", "GBn2")

@@ -7,9 +7,9 @@ import openmm
 from openmm import app, unit
 
 from omm_ghmc.geometry.coordinates.base import atom_indices
+from omm_ghmc.model.diagnostics.sites import describe_stranded, inverted_lone_pairs, stranded_points
+from omm_ghmc.model.diagnostics.strain import strained_bonds
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.sites import describe_stranded, inverted_lone_pairs, stranded_points
-from omm_ghmc.model.strain import strained_bonds
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.states import box_of
 from omm_ghmc.support.errors import GHMCError, warn
@@ -71,9 +71,6 @@ def read_system(section: SystemSection, folder: Path, temperature: unit.Quantity
             f"box. {findings.wording.give} box: its three lengths, or NAMD's .xsc file."
         )
     return replace(loaded, doubt=_wrong_order(section, loaded, temperature) or loaded.doubt)
-
-
-load_system = read_system  # the name under which tests/charmm_files.py imports it
 
 
 def make_selector(loaded: Loaded, section: SystemSection, folder: Path, wording: Wording) -> Selector:

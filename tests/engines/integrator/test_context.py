@@ -28,11 +28,16 @@ def engine_of(folder):
     return RunDirectory(folder).read_manifest().options.engine
 
 
-@pytest.mark.parametrize("build", [on_the_driver, lambda model: simulate(model)[0]])
 @pytest.mark.parametrize(
-    "force", [lambda: openmm.MonteCarloBarostat(1, 300), lambda: openmm.AndersenThermostat(300, 1)]
+    ("build", "force"),
+    [
+        (on_the_driver, lambda: openmm.AndersenThermostat(300, 1)),
+        (lambda model: simulate(model)[0], lambda: openmm.MonteCarloBarostat(1, 300)),
+        (lambda model: simulate(model)[0], lambda: openmm.AndersenThermostat(300, 1)),
+    ],
 )
 def test_a_barostat_or_thermostat_that_is_added_later_is_refused_once_it_takes_effect(build, force):
+    """The driver follows a barostat that is added later, so it refuses only the thermostat."""
     simulation = build(gas())
     simulation.system.addForce(force())
     simulation.step(30)

@@ -49,6 +49,7 @@ def test_a_minimised_solvated_structure_warns_until_it_is_equilibrated():
 def test_a_langevin_run_is_continued(kind, tmp_path):
     topology, system, positions = alanine()
     integrator = openmm.LangevinMiddleIntegrator(300, 1, 0.002)
+    integrator.setRandomNumberSeed(1)
     plain = app.Simulation(topology, system, integrator, openmm.Platform.getPlatformByName("Reference"))
     plain.context.setPositions(positions)
     plain.step(2000)

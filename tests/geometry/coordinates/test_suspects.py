@@ -8,8 +8,8 @@ from models import alanine, chain, integrate, particles, periodic, simulate
 from openmm import app
 
 from omm_ghmc import Dihedral, Distance, Expression, ForceCoordinate, FunctionCoordinate, GHMCWarning, Restraint
+from omm_ghmc.model.diagnostics.suspects import ImageCheck, dihedral_notes
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.suspects import ImageCheck, dihedral_notes
 
 GAP = Expression("sqrt((x2-x1)^2 + (y2-y1)^2 + (z2-z1)^2)", [0, 1])
 COUNTED_FROM_ONE = Dihedral(5, 7, 9, 15)

@@ -10,7 +10,7 @@ from jobfiles import job
 
 from omm_ghmc import GHMCError, GHMCWarning, load_trajectory
 from omm_ghmc.campaign.integration import integrate
-from omm_ghmc.campaign.request import make_request
+from omm_ghmc.campaign.resolution import resolve
 from omm_ghmc.jobs.template import write_template
 
 TAIL = """
@@ -36,7 +36,7 @@ def test_another_order_is_refused_and_other_names_are_not(tmp_path, writer):
     with pytest.raises(GHMCError, match="another order.*atom 1 is C3 of BUT there, but C2"):
         job(tmp_path, keys, TAIL.format(""))
     butane(tmp_path / "m.pdb", names=(3, 2, 1, 0))
-    assert make_request(job(tmp_path, keys, TAIL.format(""))).manifest.notes == []
+    assert resolve(job(tmp_path, keys, TAIL.format(""))).manifest.notes == []
 
 
 def test_ions_that_changed_places_are_refused_though_no_bond_shows_it(tmp_path):
@@ -62,17 +62,17 @@ def test_starts_in_another_order_are_refused_in_whatever_folders(tmp_path):
     for name in ("pull-1", "pull-2"):
         (tmp_path / name).mkdir()
         butane(tmp_path / name / "s.pdb")
-    assert len(make_request(job(tmp_path, keys, tail)).starts.values) == 2
+    assert len(resolve(job(tmp_path, keys, tail)).starts.values) == 2
     butane(tmp_path / "pull-2/s.pdb", (0, 2, 1, 3), (0, 2, 1, 3))
     with pytest.raises(GHMCError, match="In start 2 of 2, the bond between .* System's order"):
-        make_request(job(tmp_path, keys, tail))
+        resolve(job(tmp_path, keys, tail))
 
 
 def test_a_molecule_across_the_boxs_face_is_not_broken(tmp_path):
     call = job(tmp_path, solvated.gromacs(tmp_path), solvated.TAIL)
     positions = np.array(call.positions._value)
     positions[3] += solvated.SIDE
-    assert make_request(call.with_keywords(starts=[positions])).manifest.notes == []
+    assert resolve(call.with_keywords(starts=[positions])).manifest.notes == []
 
 
 @pytest.mark.parametrize("serialised", [False, True])

@@ -15,8 +15,8 @@ from openmm import app
 from omm_ghmc import GHMCError, GHMCSimulation, GHMCWarning, load_profile
 from omm_ghmc.campaign.integration import integrate
 from omm_ghmc.campaign.runs.directory import RunDirectory
+from omm_ghmc.model.diagnostics.sites import inverted_lone_pairs, site_notes
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.sites import inverted_lone_pairs, site_notes
 
 PME = {"nonbondedMethod": app.PME, "nonbondedCutoff": 0.6}
 

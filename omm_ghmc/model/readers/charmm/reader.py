@@ -4,7 +4,7 @@ from pathlib import Path
 
 from openmm import app
 
-from omm_ghmc.model.checks import REFUSED_FORCES
+from omm_ghmc.model.diagnostics.checks import REFUSED_FORCES
 from omm_ghmc.model.readers.files import reading
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.names.spellings import Names, names_in_psf

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from omm_ghmc.model.strain import Strain
+from omm_ghmc.model.diagnostics.strain import Strain
 
 from .spellings import Names
 

@@ -10,11 +10,11 @@ from models import plain_energy
 from openmm import unit
 
 from omm_ghmc import GHMCError, GHMCSimulation, GHMCWarning
+from omm_ghmc.model.diagnostics.strain import strained_bonds
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.loading import read_system
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.strain import strained_bonds
 
 CARBONS, SIDE = 16, 2.08
 BOX = SIDE * np.eye(3)

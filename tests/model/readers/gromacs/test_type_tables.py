@@ -7,11 +7,11 @@ import pytest
 from openmm import app, unit
 
 from omm_ghmc import GHMCError, GHMCWarning
+from omm_ghmc.model.diagnostics.sameness import physical_difference
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.loading import read_system
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.sameness import physical_difference
 
 POSITIONS = [(0, 0.14, 0), (0.05, 0, 0), (0.2, 0, 0.02), (0.27, 0.12, 0.08), (0.42, 0.11, 0.1), (0.1, 0.1, 0.2)]
 TORSION = "[ dihedrals ]\n1 2 3 4 "

@@ -1,1 +1,0 @@
-from .settings import CampaignSettings as Options  # noqa: F401  # RENAME
