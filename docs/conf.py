@@ -1,6 +1,7 @@
 """Sphinx's settings. `python3 scripts/bootstrap.py docs` builds the site, and fails on any warning."""
 
 import omm_ghmc
+from omm_ghmc.support.options.docstrings import PARAMETER_GROUPS
 
 project = "omm_ghmc"
 release = omm_ghmc.__version__
@@ -13,6 +14,7 @@ autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give each type, with its unit
+napoleon_custom_sections = [(title, "params_style") for title in PARAMETER_GROUPS]
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 python_maximum_signature_line_length = 90

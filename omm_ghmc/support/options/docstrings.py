@@ -13,6 +13,7 @@ SAMPLING = "Sampling Parameters"
 EXECUTION = "Execution Parameters"
 PROPOSALS = "Proposal Parameters"
 SOLVER = "Solver Parameters"
+PARAMETER_GROUPS = (ENSEMBLE, SAMPLING, EXECUTION, PROPOSALS, SOLVER)
 
 _WIDTH = 100  # characters
 _INDENT = "    "

@@ -13,7 +13,7 @@ from omm_ghmc import Angle, Distance, GHMCError, GHMCIntegrator, load_profile, l
 from omm_ghmc.campaign.runs.directory import RunDirectory
 
 
-@pytest.fixture(params=["v1", "v2"])
+@pytest.fixture(params=["v1", "v2", "v3"])
 def sample(request, tmp_path):
     folder = shutil.copytree(Path(__file__).parents[2] / "samples" / request.param, tmp_path / "sample")
     return folder, json.loads((folder / "expected.json").read_text())
