@@ -23,6 +23,8 @@ def _sampling_field(name: str, declared: Option[object, object]) -> tuple[object
     """Return pydantic's type and default for a key. It takes what the keyword takes, but a quantity needs its unit."""
 
     def convert(value: object) -> object:
+        if declared.asks_for_default(value):
+            return value
         if name in COUNTS_OF_STEPS and isinstance(value, str):
             value = count_or_time(value)
             if not isinstance(value, int):
