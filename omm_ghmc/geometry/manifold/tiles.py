@@ -103,7 +103,7 @@ def _sign(atom: int, first: int, second: int) -> int:
     return int(atom == first) - int(atom == second)
 
 
-@kernel
+@inline  # so that `at` is a constant
 def _gather(tiles: Tiles, tile: int, vectors: Floats2D, at: int, padding: float) -> None:
     """Store the difference of `vectors` across each bond of a tile, from `at` on. Padding gets (`padding`, 0, 0)."""
     first, second = tiles.first[tile], tiles.second[tile]
