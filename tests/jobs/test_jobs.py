@@ -69,6 +69,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
         ("[sampling]\ntemperature", "[Sampling]\nTEMPERATURE"),
         ("[[coordinate]]", "[coordinate]"),
         ("40_000", "4e4"),
+        ("[sampling]", '[sampling]\nsteps_per_proposal = "auto"\nequilibration_steps = "Auto"'),
         ('forcefield = ["amber14-all.xml"]', 'force-field = "amber14-all.xml"'),
         ("[4, 6, 8, 14]", '["resname ACE and name C", "resid 1 and name N", "name CA", [14]]'),
     ],
