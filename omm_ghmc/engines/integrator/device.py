@@ -7,7 +7,7 @@ import numpy as np
 import openmm
 
 from omm_ghmc.engines.driver.driver import Driver
-from omm_ghmc.geometry.coordinates.table import evaluate
+from omm_ghmc.geometry.evaluation.tape import evaluate
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Held
 from omm_ghmc.sampling.settings import ChainSettings
