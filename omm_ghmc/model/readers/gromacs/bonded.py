@@ -7,7 +7,8 @@ import numpy as np
 import openmm
 from openmm import app
 
-from .molecule import CONNECTION, HARMONIC_POTENTIAL, Molecule, Term, is_water, ordered
+from . import functions
+from .molecule import Molecule, Term, is_water, ordered
 from .parameters import CmapType, Values
 
 # The kind of force, its energy and its parameters, by the force's name.
@@ -41,8 +42,8 @@ def with_constraints(molecule: Molecule, constraints: object, rigid_water: bool)
         asked = constraints in (app.AllBonds, app.HAngles) or bond.atoms[0] in water
         if constraints is app.HBonds and hydrogens.intersection(bond.atoms):
             asked = True
-        if asked and bond.function not in (CONNECTION, HARMONIC_POTENTIAL):
-            fix(Term(bond.atoms, 1, bond.values[:1], bond.line))
+        if asked and bond.function not in (functions.CONNECTION, functions.HARMONIC_POTENTIAL):
+            fix(Term(bond.atoms, functions.BOND_CONSTRAINT, bond.values[:1], bond.line))
         else:
             result.bonds.append(bond)
     for angle in molecule.angles:
@@ -54,7 +55,7 @@ def with_constraints(molecule: Molecule, constraints: object, rigid_water: bool)
             a = fixed[ordered(i, j)].values[0]
             b = fixed[ordered(j, k)].values[0]
             span = math.sqrt(a * a + b * b - 2 * a * b * math.cos(math.radians(angle.values[0])))
-            fix(Term((i, k), 2, (span,), angle.line))
+            fix(Term((i, k), functions.DISTANCE_CONSTRAINT, (span,), angle.line))
         else:
             result.angles.append(angle)
     return result
@@ -95,29 +96,29 @@ class BondedForces:
         return self._forces[name]
 
     def _add_bond(self, atoms: list[int], function: int, values: Values) -> None:
-        if function in (1, HARMONIC_POTENTIAL):
+        if function in (functions.HARMONIC_BOND, functions.HARMONIC_POTENTIAL):
             self._force("HarmonicBondForce").addBond(*atoms, *values)
-        elif function == 2:
+        elif function == functions.GROMOS_BOND:
             self._force("GROMOSBondForce").addBond(*atoms, values)
-        elif function == 3:
+        elif function == functions.MORSE_BOND:
             self._force("MorseBondForce").addBond(*atoms, values)
 
     def _add_angle(self, atoms: list[int], function: int, values: Values) -> None:
         angle = math.radians(values[0])
-        if function == 2:
+        if function == functions.GROMOS_ANGLE:
             self._force("GROMOSAngleForce").addAngle(*atoms, (angle, values[1]))
         else:
             self._force("HarmonicAngleForce").addAngle(*atoms, angle, values[1])
-        if function == 5 and values[3]:  # Urey-Bradley
+        if function == functions.UREY_BRADLEY and values[3]:
             self._force("HarmonicBondForce").addBond(atoms[0], atoms[2], *values[2:])
 
     def _add_dihedral(self, atoms: list[int], function: int, values: Values) -> None:
-        if function == 5:
+        if function == functions.FOURIER:
             f1, f2, f3, f4 = values
             self._add_polynomial(atoms, (f2 + (f1 + f3) / 2, (3 * f3 - f1) / 2, 4 * f4 - f2, -2 * f3, -4 * f4, 0))
-        elif function == 3:
+        elif function == functions.RYCKAERT_BELLEMANS:
             self._add_polynomial(atoms, values)
-        elif function == 2 and values[1]:
+        elif function == functions.HARMONIC_IMPROPER and values[1]:
             self._force("HarmonicTorsionForce").addTorsion(*atoms, (math.radians(values[0]), values[1]))
         elif values[1]:
             self._add_cosine(atoms, math.radians(values[0]), values[1], int(values[2]))

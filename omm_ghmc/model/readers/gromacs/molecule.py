@@ -13,9 +13,6 @@ from .parameters import Values
 
 Pair = tuple[int, int]
 
-CONNECTION = 5  # the function of a bond that has no energy
-HARMONIC_POTENTIAL = 6  # the function of a spring that is no chemical bond
-
 
 class Atom(NamedTuple):
     type: str

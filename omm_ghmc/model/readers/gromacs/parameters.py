@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
+from . import functions
 from .lines import Line
 
 Values = tuple[float, ...]
@@ -19,7 +20,6 @@ PARAMETER_COUNTS = {
     "angles": {1: 2, 2: 2, 5: 4},
     "dihedrals": {1: 3, 2: 2, 3: 6, 4: 3, 5: 4, 9: 3},
 }
-_FOURIER = 5
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Entry:
 
     types: Types
     terms: list[Values]
-    rank: int
-    conflict: Line | None = None
+    rank: int  # its place in the table, in the order of reading
+    conflict: Line | None = None  # a later line with other terms, which is an error if a molecule uses the entry
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,9 @@ def either_way(types: Types) -> Types:
 
 
 def _table_of(section: str, function: int) -> tuple[str, int]:
-    """Dihedrals of functions 1 and 9 share one table."""
-    if (section, function) == ("dihedrals", 9):
-        return section, 1
+    """Return the key of a function's table of types. The two kinds of proper dihedral share one."""
+    if (section, function) == ("dihedrals", functions.MULTIPLE_PROPER):
+        return section, functions.PROPER
     return section, function
 
 
@@ -131,13 +131,17 @@ class Parameters:
         self.cmap_types.append(CmapType(types, residues, size, line.numbers(8, size * size)))
 
     def read_type(self, section: str, line: Line) -> None:
-        """Read a line of the table that serves `section`, such as [ bondtypes ] for "bonds"."""
+        """Read a line of the table that serves `section`, such as [ bondtypes ] for "bonds".
+
+        The line has the bonded types, the function in the next `column`, and then the parameters.
+        """
         column = ATOM_COUNTS[section]
         types = tuple(line.words[:column])
-        if section == "dihedrals" and len(line.word(2)) == 1 and line.word(2).isdigit():
+        names_two_types = section == "dihedrals" and len(line.word(2)) == 1 and line.word(2).isdigit()
+        if names_two_types:
             # Two types are the outer atoms of a harmonic improper, and the inner atoms of any other dihedral.
             column = 2
-            if line.integer(2) == 2:
+            if line.integer(2) == functions.HARMONIC_IMPROPER:
                 types = (types[0], WILDCARD, WILDCARD, types[1])
             else:
                 types = (WILDCARD, types[0], types[1], WILDCARD)
@@ -149,8 +153,8 @@ class Parameters:
         entry = table.get(either_way(types))
         if entry is None:
             table[either_way(types)] = Entry(types, [values], rank=len(table))
-        elif function != 9:
-            entry.terms = [values] * len(entry.terms)
+        elif function != functions.MULTIPLE_PROPER:
+            entry.terms = [values] * len(entry.terms)  # The last line wins, in place of each earlier term.
         elif entry.rank == len(table) - 1 and entry.types == types:
             entry.terms.append(values)  # Adjacent lines add up, even equal ones.
         elif any(term != values for term in entry.terms):
@@ -160,7 +164,7 @@ class Parameters:
         """Return the entry for these types. For a dihedral, that is the first of those with the fewest wildcards."""
         table = self._tables.get(_table_of(section, function), {})
         exact = table.get(either_way(types))
-        if exact or section != "dihedrals" or function == _FOURIER:
+        if exact or section != "dihedrals" or function == functions.FOURIER:
             return exact
         patterns = map(either_way, itertools.product(*((name, WILDCARD) for name in types)))
         matches = [table[pattern] for pattern in patterns if pattern in table]

@@ -7,8 +7,9 @@ from openmm import app
 from omm_ghmc.model.topology import standard_atom_name, standard_residue_name
 from omm_ghmc.support.errors import GHMCError
 
+from . import functions
 from .lines import Line
-from .molecule import HARMONIC_POTENTIAL, Atom, Molecule, PairTerm, Site, Term, ordered, within_bonds
+from .molecule import Atom, Molecule, PairTerm, Site, Term, ordered, within_bonds
 from .parameters import ATOM_COUNTS, PARAMETER_COUNTS, WILDCARD, Entry, Parameters, Types
 from .sections import MoleculeType, Sections
 
@@ -55,7 +56,7 @@ class LeapOrder:
         if entry.terms[0][1] != 0 and (names[0], names[1]) > (names[3], names[2]):
             names.reverse()
             atoms = atoms[::-1]
-        if function not in (2, 4):
+        if function not in (functions.HARMONIC_IMPROPER, functions.PERIODIC_IMPROPER):
             return atoms
         keys = {(function, *names), (function, *atoms)}
         if self._seen.isdisjoint(keys):
@@ -89,9 +90,13 @@ class _Resolver:
         molecule.pairs += [self._pair_with_charges(line, 3, 1.0) for line in lines["pairsnb"]]
         molecule.sites = [self._site(line, count) for count in (1, 2, 3, 4) for line in lines[f"virtualsites{count}"]]
         molecule.sites += [self._centre(line) for line in lines["virtualsitesn"]]
-        molecule.links = [ordered(*bond.atoms) for bond in molecule.bonds if bond.function != HARMONIC_POTENTIAL]
+        molecule.links = [
+            ordered(*bond.atoms) for bond in molecule.bonds if bond.function != functions.HARMONIC_POTENTIAL
+        ]
 
-        rigid_bonds = [ordered(*term.atoms) for term in molecule.constraints if term.function == 1]
+        rigid_bonds = [
+            ordered(*term.atoms) for term in molecule.constraints if term.function == functions.BOND_CONSTRAINT
+        ]
         molecule.exclusions = within_bonds(molecule.links + rigid_bonds, self._source.nrexcl)
         for line in lines["exclusions"]:
             first, *others = (self._index(line, column) for column in range(len(line.words)))
@@ -164,7 +169,7 @@ class _Resolver:
         second = self._atoms[j]
         fudge = self._parameters.fudge_qq
         coefficients = self._parameters.of_pair(first.type, second.type)
-        if _function("pairs", line) == 2 and len(line.words) > 3:
+        if _function("pairs", line) == functions.PAIR_WITH_CHARGES and len(line.words) > 3:
             return self._pair_with_charges(line, 4, line.number(3))
         if len(line.words) > 3:
             coefficients = self._parameters.coefficients(line.numbers(3, 2))
@@ -199,10 +204,10 @@ class _Resolver:
             raise line.error("Two hydrogens must follow this atom. Name the oxygen.")
         bond, span = line.numbers(2, 2)
         for pair in ((oxygen, oxygen + 1), (oxygen, oxygen + 2)):
-            molecule.constraints.append(Term(pair, 2, (bond,), line))
+            molecule.constraints.append(Term(pair, functions.DISTANCE_CONSTRAINT, (bond,), line))
             if pair not in molecule.links:
                 molecule.links.append(pair)
-        molecule.constraints.append(Term((oxygen + 1, oxygen + 2), 2, (span,), line))
+        molecule.constraints.append(Term((oxygen + 1, oxygen + 2), functions.DISTANCE_CONSTRAINT, (span,), line))
 
     def _site(self, line: Line, parent_count: int) -> Site:
         atoms = self._indices(line, parent_count + 1)

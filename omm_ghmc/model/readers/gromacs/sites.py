@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import openmm
 
-from .molecule import HARMONIC_POTENTIAL, Molecule, Site, Term, ordered
+from . import functions
+from .molecule import Molecule, Site, Term, ordered
 from .parameters import Values
 
 _AT_FIXED_DISTANCE = ("3fd", "3fad", "4fdn")  # from their first parent
@@ -132,10 +133,11 @@ def without_constant_terms(molecule: Molecule) -> Molecule:
     bonds = [
         term
         for term in molecule.bonds
-        if term.function == HARMONIC_POTENTIAL or not is_constant_bond(term, _AT_FIXED_DISTANCE)
+        if term.function == functions.HARMONIC_POTENTIAL or not is_constant_bond(term, _AT_FIXED_DISTANCE)
     ]
     angles = [term for term in molecule.angles if not is_constant(term, ("3fad",))]
-    dihedrals = [term for term in molecule.dihedrals if term.function not in (1, 2, 9) or not shared_parents(term)]
+    droppable = (functions.PROPER, functions.HARMONIC_IMPROPER, functions.MULTIPLE_PROPER)
+    dihedrals = [term for term in molecule.dihedrals if term.function not in droppable or not shared_parents(term)]
     return replace(molecule, bonds=bonds, constraints=constraints, angles=angles, dihedrals=dihedrals)
 
 
