@@ -253,7 +253,7 @@ def _versions() -> dict[str, str]:
 def _check_window_number(number: int | None, manifest: Manifest, stored: Manifest | None) -> None:
     """Refuse a task of a job array whose window does not exist."""
     size = len(manifest.windows)
-    if stored and stored.path and manifest.path:  # slow growth keeps the chains that it began with
+    if stored and stored.is_slow_growth and manifest.is_slow_growth:  # slow growth keeps the chains that it began with
         size = len(stored.windows)
     if number is not None and number >= size:
         raise GHMCError(f"There is no window {number}: the grid has {size}, numbered from 0 to {size - 1}.")

@@ -41,7 +41,7 @@ def continued(directory: RunDirectory, campaign: ResolvedCampaign) -> tuple[Mani
     known = {_first_sentence(note) for note in manifest.notes}
     manifest.notes += [note for note in wanted.notes if _first_sentence(note) not in known]
 
-    if manifest.path:  # slow growth keeps its chains, and shares further pulls among them
+    if manifest.is_slow_growth:  # slow growth keeps its chains, and shares further pulls among them
         return manifest, [window.number for window in manifest.windows]
     numbers = merge_windows(manifest.windows, wanted.windows, manifest.labels, manifest.options)
     if manifest.options.first_round:  # each round needs all windows, including those that earlier rounds added
@@ -85,7 +85,7 @@ def _setting_differences(stored: Manifest, wanted: Manifest, given: frozenset[st
         new = wanted.extras.get(name)
         if old != new:
             differences.append(f"{name} was {_brief(old)} and is now {_brief(new)}")
-    if stored.path != wanted.path or (stored.path and stored.steps != wanted.steps):
+    if stored.path != wanted.path or (stored.is_slow_growth and stored.steps != wanted.steps):
         differences.append("the method, or the values or steps of its pulls, are not the same")
     if wanted.options.target_error and not stored.options.target_error:
         differences.append("it was begun without a target_error")

@@ -139,14 +139,14 @@ class Scheduler:
 
     def _pulls_need_a_timestep(self) -> bool:
         """Return whether this is slow growth with a tuned time step, on which its chains must agree."""
-        return bool(self.manifest.path) and not self.manifest.settings.timestep
+        return self.manifest.is_slow_growth and not self.manifest.settings.timestep
 
     def _decide_together(self, numbers: list[int]) -> None:
         """Decide the shares of the steps, the biases, and the time step of slow growth, for these prepared windows."""
         manifest = self.manifest
         noise = {number: self._pilot_noise[number] for number in numbers if self._window(number).share is None}
         new_shares = shares(manifest.labels, [window.targets for window in manifest.windows], noise) if noise else {}
-        walkers = self._prepared_walkers() if manifest.options.sweeps or manifest.path else []
+        walkers = self._prepared_walkers() if manifest.options.sweeps or manifest.is_slow_growth else []
         surveys = [(window, walker.survey) for window, walker in walkers]
         with self.changing_the_manifest() as manifest:
             for number in numbers:
@@ -178,7 +178,7 @@ class Scheduler:
         """Return a window's biases, learnt from the sweeps in these surveys."""
         manifest = self.manifest
         kt = manifest.settings.kt
-        if not manifest.path:
+        if not manifest.is_slow_growth:
             return learn_biases(window, surveys, manifest.labels, manifest.watched, kt)
         agreed = next((other.flattening for other in manifest.windows if other.flattening is not None), None)
         return learn_pull_biases(window, surveys, manifest.labels, manifest.watched, kt, agreed)
@@ -235,7 +235,7 @@ class Scheduler:
 
     def _task_seconds(self) -> float:
         """Return how long the next task may run. In slow growth it stays short, so a finished pull is saved at once."""
-        if self.manifest.path:
+        if self.manifest.is_slow_growth:
             return _SHORTEST_TASK
         elapsed = time.monotonic() - self._began
         return min(_LONGEST_TASK, max(_SHORTEST_TASK, elapsed / 20))

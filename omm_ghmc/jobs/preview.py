@@ -159,7 +159,7 @@ def _sampling(manifest: Manifest) -> Iterator[str]:
     """Describe the method and its steps, the watched coordinates and the platform."""
     options = manifest.options
     steps = f"{manifest.steps:,} steps"
-    if manifest.path:
+    if manifest.is_slow_growth:
         yield f"Slow growth: {options.pulls} pulls each way, of {steps}"
     elif options.target_error:
         yield f"Sampling: {len(manifest.windows)} windows of at most {steps}, {options.walkers} walkers"

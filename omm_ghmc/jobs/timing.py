@@ -49,7 +49,7 @@ def estimate_seconds(campaign: ResolvedCampaign, workers: int) -> float:
 def _production_steps(manifest: Manifest) -> float:
     """Return the steps of all walkers after their preparation, with the rests between the pulls of slow growth."""
     steps = float(manifest.options.walkers * sum(manifest.goal(window) for window in manifest.windows))
-    if manifest.path:
+    if manifest.is_slow_growth:
         steps *= 1 + resting_steps(manifest.steps, manifest.settings.steps_per_proposal) / manifest.steps
     return steps
 
@@ -71,7 +71,7 @@ def _extra_steering_steps(runner: Runner, manifest: Manifest, walkers: list[Walk
     stride = 1 + len(walkers) // _MOST_ROUTES
     steps = 0.0
     for window, index in walkers[::stride]:
-        route = np.array([driver.manifold.targets, *runner.route(window, index, straight=bool(manifest.path))])
+        route = np.array([driver.manifold.targets, *runner.route(window, index, straight=manifest.is_slow_growth)])
         length = (np.abs(np.diff(route, axis=0)) / slopes).max(axis=1).sum()
         moves = length / STRIDE
         steps += stride * max(_STEPS_PER_MOVE * moves - manifest.options.equilibration_steps / 2, 0)

@@ -75,7 +75,7 @@ def load_trajectory(
     shape = results.profile.free_energy.shape
     stride = units.integer(stride, "stride", 1)
     wanted = None if window is None else _checked_index(window, shape)
-    if results.manifest.path:
+    if results.manifest.is_slow_growth:
         raise GHMCError("Slow growth saves no frames: its pulls are not in equilibrium. Use thermodynamic_integration.")
     if not results.manifest.options.trajectory_interval:
         raise GHMCError("This run saved no frames: its trajectory_interval is 0.")

@@ -64,7 +64,7 @@ def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
     """Return the text of report.html."""
     record = outcome.record
     shown = outcome.shown
-    is_slow_growth = bool(results.manifest.path)
+    is_slow_growth = results.manifest.is_slow_growth
 
     opening = markup.paragraphs([outcome.binding], "answer")
     if outcome.warnings:
@@ -90,7 +90,7 @@ def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
 def _method(results: Results) -> str:
     """Return one sentence with the method, the amount of sampling and the ensemble."""
     manifest = results.manifest
-    if manifest.path:
+    if manifest.is_slow_growth:
         pulls = wording.counted(manifest.options.pulls, "pull")
         method = f"Slow growth: {pulls} each way of {manifest.steps:,} steps"
     else:

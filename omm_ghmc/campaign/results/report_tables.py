@@ -87,7 +87,7 @@ def windows(results: Results, shown: DisplayUnits) -> str:
         ]
         femtoseconds = ", ".join(f"{1000 * timestep:.3g}" for timestep in timesteps)
         rows.append([folder, ", ".join(targets), f"{steps:,}", femtoseconds or _MISSING])
-    if manifest.path:
+    if manifest.is_slow_growth:
         header = ["folder", "pulls start at", "steps of pulling", "time step (fs)"]
     else:
         header = ["folder", "held at", "production steps", "time step of each walker (fs)"]

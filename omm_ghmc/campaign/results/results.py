@@ -96,7 +96,7 @@ class Results:
         manifest = self.manifest
         temperature = manifest.settings.temperature
         warnings = manifest.notes + self._losses + _what_older_pulls_lack(manifest) + self._incompleteness()
-        if manifest.path:
+        if manifest.is_slow_growth:
             statistics = [
                 Statistics._from_outcomes(chain.get("counts", ()), chain.get("moves")) for (chain,) in self._chains
             ]
@@ -138,7 +138,7 @@ class Results:
     def places(self) -> dict[int, int]:
         """The place of each window that the profile has, by its number. The chains of slow growth have none."""
         axes = self.bare._axes
-        if self.manifest.path:
+        if self.manifest.is_slow_growth:
             return {}
         return {
             window.number: flat_index(axes, window.targets)
@@ -173,7 +173,7 @@ class Results:
     def _traces(self) -> dict[int, Traces]:
         """Return the values that the watched coordinates took, by place."""
         manifest = self.manifest
-        if manifest.path:
+        if manifest.is_slow_growth:
             if not manifest.options.traces_pulls:
                 return {}
             return traces_of_pulls(manifest.path_axis, self._pulls(1.0), manifest.settings.kt)
@@ -235,7 +235,7 @@ class Results:
         for number, place in self.places.items():
             rows = np.vstack(self._samples[number])
             yield place, rows, rows[:, OBSERVATION + WEIGHT]
-        if self.manifest.path and self.manifest.options.traces_pulls:
+        if self.manifest.is_slow_growth and self.manifest.options.traces_pulls:
             axis = self.manifest.path_axis
             traced, weights = equilibrium_states(axis, self._pulls(1.0))
             for place in range(len(axis)):
@@ -248,7 +248,7 @@ def _first_part(rows: Array, fraction: float) -> Array:
 
 def _what_older_pulls_lack(manifest: Manifest) -> list[str]:
     """Return the warnings for a run of slow growth whose pulls recorded only their work and weights."""
-    if not manifest.path or manifest.options.traces_pulls:
+    if not manifest.is_slow_growth or manifest.options.traces_pulls:
         return []
     lacks = []
     unseen = [watched.name for watched in manifest.watched if not watched.treatment]

@@ -113,7 +113,9 @@ class WatchedCoordinates:
         profile = self._profile
         diagnostics = Diagnostics(profile._axes, {}, profile._kt)
         widths = [float(diagnostics.widths(place).max()) for place in range(profile.free_energy.size)]
-        if self._manifest.path:  # the same pulls pass all values, so their errors add up, and not in quadrature
+        if (
+            self._manifest.is_slow_growth
+        ):  # the same pulls pass all values, so their errors add up, and not in quadrature
             widths = [width * len(widths) ** 0.5 for width in widths]
         warnings = []
         for history in self._histories:
@@ -140,7 +142,7 @@ class WatchedCoordinates:
         return notes
 
     def _where(self, windows: int) -> str:
-        return "all pulls" if self._manifest.path else f"{windows} of {len(self._surveys)} windows"
+        return "all pulls" if self._manifest.is_slow_growth else f"{windows} of {len(self._surveys)} windows"
 
     def slowest(self, most: int = 3) -> list[History]:
         """Return the coordinates that have a barrier, with those that cross it least often first."""

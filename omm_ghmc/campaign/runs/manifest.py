@@ -62,6 +62,11 @@ class Manifest:
         return json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1, default=Declared.by_name)
 
     @property
+    def is_slow_growth(self) -> bool:
+        """Whether the run pulls along `path`, and does not hold its windows in place."""
+        return bool(self.path)
+
+    @property
     def first_watched(self) -> int:
         """The column of a window's samples at which the watched coordinates start. The restrained ones follow them."""
         held = len(self.labels) + len(self.extras.get("constraints", ()))
@@ -71,7 +76,7 @@ class Manifest:
     def sample_width(self) -> int:
         """The number of columns of the samples, which have a row for each proposal or for each pull."""
         traced = len(self.watched) + len(self.extras.get("restraints", ()))
-        if not self.path:
+        if not self.is_slow_growth:
             return self.first_watched + traced
         per_value = 2  # the work and the weight
         if self.options.traces_pulls:
@@ -87,7 +92,7 @@ class Manifest:
 
     def goal(self, window: Window) -> int:
         """Return the production steps that each of a window's walkers is to make."""
-        if self.path:
+        if self.is_slow_growth:
             # The pulls of each direction are dealt out among its chains in turn.
             chain = window.number // 2
             chains_each_way = len(self.windows) // 2
