@@ -68,6 +68,7 @@ def _in_a_notebook() -> bool:
 
 
 def _notebook_bar() -> ProgressCallback:
+    """Show a bar in the notebook, and return the function that updates it."""
     from IPython.display import HTML, display
 
     clock = Clock()
@@ -82,17 +83,23 @@ def _notebook_bar() -> ProgressCallback:
 
 @contextmanager
 def _terminal_bar() -> Iterator[ProgressCallback]:
+    """Show a bar on stderr during the block, and yield the function that updates it."""
     from rich import progress
     from rich.console import Console
 
-    columns = ("sampling", progress.BarColumn(), progress.TaskProgressColumn(), "{task.fields[left]}")
+    columns = ("sampling", progress.BarColumn(), progress.TaskProgressColumn(), "{task.fields[time_left]}")
     with progress.Progress(*columns, console=Console(stderr=True)) as bar:
         clock = Clock()
-        task = bar.add_task("", total=None, left="")
-        yield lambda done, total: bar.update(task, completed=done, total=total, left=clock.left(done, total))
+        task = bar.add_task("", total=None, time_left="")
+
+        def update(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total, time_left=clock.left(done, total))
+
+        yield update
 
 
 def _log_lines() -> ProgressCallback:
+    """Return a function that prints the progress to stderr now and then, once the time left is known."""
     clock = Clock()
     last_logged = -math.inf
 

@@ -52,6 +52,7 @@ def _constraints(value: object, name: str) -> Held:
 
 
 def _inequalities(value: object, name: str) -> Bounds:
+    """Return the Bounds of rows (coordinate, lower, upper), in which None leaves a side open."""
     coordinates = []
     lower = []
     upper = []

@@ -60,6 +60,7 @@ def volume_modes(model: Model, settings: ChainSettings, parameters: Mapping[str,
 
 
 def _modes_of(barostat: openmm.Force, parameters: Mapping[str, float]) -> list[Mode]:
+    """Return the ways in which a barostat changes the box. One that is not offered is refused."""
     if isinstance(barostat, openmm.MonteCarloBarostat):
         return [Mode(_ISOTROPIC, _pressure_of(barostat, parameters))]
     if isinstance(barostat, openmm.MonteCarloAnisotropicBarostat):

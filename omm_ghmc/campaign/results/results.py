@@ -59,6 +59,7 @@ class Results:
             self._add_window(window, progress, folder.read_samples(progress))
 
     def _add_window(self, window: Window, progress: Progress, samples: list[Array]) -> None:
+        """Append a window's entry to each list. A walker with samples but no checkpoint gets an empty chain."""
         chains = [walker.snapshot.numbers for walker in progress.walkers]
         unsaved: list[Json] = [{} for _ in samples[len(chains) :]]
         self.steps.append(sum(progress.steps))

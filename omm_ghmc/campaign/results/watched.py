@@ -75,6 +75,7 @@ class WatchedCoordinates:
         self._histories = [self._history(index, traces) for index in range(len(manifest.watched))]
 
     def _history(self, index: int, traces: dict[int, Traces]) -> History:
+        """Return how the watched coordinate `index` visited its basins, at each place that has enough samples."""
         coordinate = self._manifest.watched[index]
         by_place = {}
         for place, seen in traces.items():
@@ -113,9 +114,8 @@ class WatchedCoordinates:
         profile = self._profile
         diagnostics = Diagnostics(profile._axes, {}, profile._kt)
         widths = [float(diagnostics.widths(place).max()) for place in range(profile.free_energy.size)]
-        if (
-            self._manifest.is_slow_growth
-        ):  # the same pulls pass all values, so their errors add up, and not in quadrature
+        if self._manifest.is_slow_growth:
+            # The same pulls pass all values, so their errors add up, and not in quadrature.
             widths = [width * len(widths) ** 0.5 for width in widths]
         warnings = []
         for history in self._histories:

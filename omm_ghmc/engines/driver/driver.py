@@ -96,6 +96,7 @@ class Driver:
         self._gradients_checked = False
 
     def _make_sampler(self) -> Sampler:
+        """Return the sampler, with its restraints, bias and masses. Note whether its hydrogens are made heavier."""
         source = self.potential
         restraints = make_terms(self.restrained, self.parts.restraints)
         bias = make_terms(self.flattened)

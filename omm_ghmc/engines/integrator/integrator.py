@@ -240,18 +240,20 @@ class GHMCIntegrator(LastingVariables):
         context = self._checked_context()
         self._check_positions(context)
         self._recover()
-        if self._get("untuned") > 0:
+        awaits_tuning = self._get("untuned") > 0
+        if awaits_tuning:
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
-        if any(self._get(f"unset{k}") for k in self._held):
+        takes_target_from_positions = any(self._get(f"unset{k}") for k in self._held)
+        if takes_target_from_positions:
             self._check_wrapping(context)
         began = context.getTime()._value if context else 0.0
         super().step(steps)
         if context:  # the clock of Reference and CPU keeps the step size that the Context was created with
             context.setTime(began + steps * self.getStepSize()._value)
         self._remember()
-        if self._get("off_target"):
+        if self._get("off_target"):  # the program could not project the start
             self._set("off_target", 0)
-            self._check_wrapping(context)
+            self._check_wrapping(context)  # raises a more exact error, if wrapping is the cause
             raise GHMCError(
                 "The positions are too far from the targets or the bond constraints to be projected, or the "
                 "constraints are redundant, or newton_tolerance is beyond this platform's precision. Call "
@@ -367,6 +369,7 @@ class GHMCIntegrator(LastingVariables):
             self._inputs.check_positions(positions)
 
     def _check_wrapping(self, context: openmm.Context | None) -> None:
+        """Refuse a held coordinate whose value changes when the platform wraps molecules into the box."""
         if context and self._origin:
             check_wrapping(context, self._origin.model, self._origin.coordinates)
 

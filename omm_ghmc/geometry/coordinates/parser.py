@@ -129,6 +129,7 @@ class _Parser:
         return result
 
     def power(self) -> int:
+        """Parse an operand with any minus sign and exponent. The next token is the last of `tokens`."""
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise self.error(f"it is nested more than {MAX_NESTING} deep. Name its parts after a ';'.")
@@ -146,6 +147,7 @@ class _Parser:
         return result
 
     def operand(self) -> int:
+        """Parse a bracket, a number, a call or a variable."""
         if self.take("("):
             result = self.sum()
             self.close()

@@ -43,6 +43,7 @@ def _canonical(xml: str) -> Element:
 
 
 def _make_force_canonical(force: Element) -> None:
+    """Rewrite a force's XML in place, so that its name, its numbering and the order of its terms do not show."""
     force.attrib.pop("name", None)
     _renumber_types(force)
     _renumber_maps(force)

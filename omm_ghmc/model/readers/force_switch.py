@@ -36,11 +36,15 @@ def _switched_power(n: int, start: float, cutoff: float) -> str:
 
 
 def _switch_table(force: openmm.CustomNonbondedForce, energy: str) -> None:
-    """Give the switched energy to a force in which OpenMM's readers tabulate Lennard-Jones terms by atom type."""
+    """Give the switched `energy` to a force in which OpenMM's readers tabulate Lennard-Jones terms by atom type.
+
+    `energy` is a formula in `repulsion` and `attraction`, which are C12 and C6. Any other force is left as it is, or
+    refused if it has OpenMM's switch.
+    """
     text = force.getEnergyFunction().replace(" ", "")
-    if text.startswith("(a/r6)^2-b/r6;"):
+    if text.startswith("(a/r6)^2-b/r6;"):  # the table holds the root of C12
         repulsion = "acoef(type1,type2)^2"
-    elif text.startswith("acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6"):
+    elif text.startswith("acoef(type1,type2)/r^12-bcoef(type1,type2)/r^6"):  # the table holds C12 itself
         repulsion = "acoef(type1,type2)"
     elif force.getUseSwitchingFunction():
         raise GHMCError(f"force_switch does not know the nonbonded energy '{text[:60]}'. Remove force_switch.")

@@ -60,6 +60,7 @@ def read_builder(
 def _read_topology(
     path: Path, section: SystemSection, folder: Path, box: BoxVectors | None, findings: Findings
 ) -> Builder:
+    """Return the Builder for an Amber, GROMACS or CHARMM topology. Keys that it has no use for are refused."""
     kind = kind_of(path)
     text = read_text(path, lenient=True)
     is_amber = kind in AMBER or text.startswith("%VERSION")  # Amber's files may be named .top too

@@ -175,6 +175,7 @@ def python_energies(system: openmm.System, xml: str, frames: Array, box: Array, 
 
 
 def _energies_and_forces(system: openmm.System, frames: Array, box: Array, parameters: dict[str, float]) -> Array:
+    """Return a row for each frame, from the Reference platform: the energy, and then the flattened forces."""
     context = reference_context(system)
     context.setPeriodicBoxVectors(*box)
     set_shared_parameters(context, parameters)

@@ -48,6 +48,7 @@ def read_text(path: Path, limit: int | None = None, lenient: bool = False) -> st
 
 
 def _read_bytes(path: Path, limit: int | None) -> bytes:
+    """Return a file's content, unpacked if it is gzipped. More than `limit` bytes of that are refused."""
     is_gzipped = path.suffix.lower() == ".gz"
     try:
         with gzip.open(path) if is_gzipped else open(path, "rb") as file:

@@ -90,6 +90,7 @@ def add_geometric_means(parameter_set: app.CharmmParameterSet) -> bool:
 
 
 def _check_options(parameters: Parameters) -> None:
+    """Refuse the options of a NONBONDED line that OpenMM's reader cannot build."""
     if parameters.distance_dependent_dielectric:
         raise GHMCError(
             "A NONBONDED line under forcefield has RDIE, a dielectric that grows with the distance, which OpenMM's "
@@ -128,6 +129,7 @@ def _type_names(file: app.CharmmPsfFile, parameters: Parameters) -> dict[str | i
 
 
 def _add_atom_types(result: app.CharmmParameterSet, names: dict[str | int, str], lookup: Lookup) -> None:
+    """Add the atom types to `result`, with their Lennard-Jones parameters and the NBFIX entries between them."""
     kinds = result.atom_types_str
     for given, name in names.items():
         record = lookup.parameters.masses[name]
@@ -167,6 +169,7 @@ def _check_well_depths(entry: Entry, *depths: float) -> None:
 
 
 def _add_angle(result: app.CharmmParameterSet, types: Types, entry: Entry) -> None:
+    """Add an angle type to `result`, with the Urey-Bradley term that any third and fourth numbers give."""
     stiffness, angle = entry.numbers[:2]
     if angle < 0:
         raise GHMCError(

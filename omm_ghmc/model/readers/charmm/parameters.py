@@ -166,6 +166,7 @@ class _FileReader:
         self.parameters.names_by_number[record.number] = name
 
     def _read_parameter_line(self, words: list[str]) -> None:
+        """Begin a section if the line is a heading, and otherwise read the line into the present section."""
         keyword = words[0][:4]
         if keyword in _SECTIONS and words[0] not in self.parameters.masses:
             self.section = _SECTIONS[keyword]
@@ -182,6 +183,7 @@ class _FileReader:
             self._read_entry(words)
 
     def _read_entry(self, words: list[str]) -> None:
+        """Store a line of atom types and numbers. Any other must be a title or options of NONBONDED."""
         type_count, fewest_numbers = _COLUMNS[self.section]
         numbers = _leading_numbers(words[type_count:])
         if len(numbers) >= fewest_numbers:

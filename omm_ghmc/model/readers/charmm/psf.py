@@ -109,6 +109,7 @@ class PsfText:
 
 
 def _unsupported_kind(hosts: int, distance: float, scale: float) -> str | None:
+    """Return the kind of a lone pair in words if it cannot be built, and otherwise None."""
     if hosts == 0:
         return "fixed in space"
     if hosts == 1:

@@ -73,6 +73,7 @@ class WaterCorrection:
             yield _Water(oxygen, first, second, has_angle, frozenset((first.idx, second.idx)) in self.bonds)
 
     def _make_rigid(self, water: _Water) -> str | None:
+        """Constrain a water's free sides, if this run corrects faults. Return the fault in words, or None."""
         free_sides = [(a, b) for a, b in water.sides if frozenset((a.idx, b.idx)) not in self.constrained]
         if not free_sides:
             return None
@@ -85,6 +86,7 @@ class WaterCorrection:
         return "The water of the .psf has no angle, so OpenMM's reader leaves its H-H distance unconstrained"
 
     def _restore_third_bond(self, water: _Water) -> str | None:
+        """Add flexible water's H-H bond, if this run corrects faults. Return the fault in words, or None."""
         stiffness = 0.0
         if water.has_third_bond and self.lookup.has("bond", _types(water.first, water.second)):
             stiffness = self._bond(water.first, water.second)[0]

@@ -56,9 +56,11 @@ class GromacsReader:
         self.createSystem = self._file.createSystem
 
     def _read(self, box: Box) -> TopFile:
+        """Read the topology by the rules of grompp. Warn of restraints that are left out, and of water made rigid."""
         rigid_water = self._section.rigid_water
         wording = self._findings.wording
-        sections = Sections(self._path, Preprocessor(self._folders, self._defines), rigid_water is False, wording)
+        flexible_water = rigid_water is False  # None means that the user did not say
+        sections = Sections(self._path, Preprocessor(self._folders, self._defines), flexible_water, wording)
         molecules = resolve(sections)
         titles = (title for name in molecules for title in sections.types[name].titles.values())
         for title in sorted({title for title in titles if "restraints" in title.lower()}):

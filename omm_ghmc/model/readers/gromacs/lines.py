@@ -93,6 +93,7 @@ class Preprocessor:
                     yield Line(words, place)
 
     def _branch(self, name: str, argument: str, conditions: list[bool], line: Line) -> None:
+        """Apply an #ifdef, #ifndef, #else or #endif to `conditions`, which says whether each open branch holds."""
         if name in ("ifdef", "ifndef"):
             # GROMACS takes the whole rest of the line for the name, a comment included.
             defined = argument in self.defines or argument in self.assumed
@@ -114,6 +115,7 @@ class Preprocessor:
             self.defines.pop(macro, None)
 
     def _included(self, argument: str, includer: Path, line: Line, depth: int) -> Path:
+        """Return the file that an #include names. It is sought beside `includer`, and then in the other folders."""
         quoted = re.match(r'["<]([^">]+)', argument)
         if not quoted:
             raise line.error("Put the name of the file in double quotes.")

@@ -75,6 +75,7 @@ class NonbondedForces:
                 self.custom.addExclusion(offset + i, offset + j)
 
     def _add_further_pair(self, pair: PairTerm, offset: int) -> None:
+        """Add a pair as a custom bond, on top of any other terms between its atoms."""
         if not (pair.charges or pair.c6 or pair.c12):
             return
         if self._further_pairs is None:

@@ -141,6 +141,7 @@ class _Resolver:
         return [term for line in self._source.lines[section] for term in self._terms_of(section, line)]
 
     def _terms_of(self, section: str, line: Line) -> list[Term]:
+        """Return a line's terms: one with the line's own parameters, or else those of its atoms' types."""
         size = ATOM_COUNTS[section]
         atoms = self._indices(line, size)
         function = _function(section, line)
@@ -164,6 +165,7 @@ class _Resolver:
         return [Term(atoms, function, values, line) for values in entry.terms]
 
     def _pair(self, line: Line) -> PairTerm:
+        """Return the term of a line of [ pairs ], with its own parameters or else those of its atom types."""
         i, j = self._indices(line, 2)
         first = self._atoms[i]
         second = self._atoms[j]

@@ -61,6 +61,7 @@ class Sections:
         return None
 
     def _read(self, title: str, line: Line) -> None:
+        """Hand a line to the reader of its section. `title` is that section as the file spells it."""
         section = _plain_name(title)
         if section in _TABLES:
             self.parameters.read_type(_TABLES[section], line)
@@ -94,6 +95,7 @@ class Sections:
             self.molecules.append((name, line.integer(1)))
 
     def _add_to_molecule(self, section: str, title: str, line: Line) -> None:
+        """Keep a line for the present molecule type, and follow the defines that depend on that molecule."""
         molecule = self._current
         if molecule is None and self.molecules:
             remedy = f"Use {self._wording.restraint} in its place."

@@ -63,6 +63,7 @@ def read_structure(path: Path) -> Structure:
 
 
 def _read_any_format(path: Path, text: str) -> Structure:
+    """Return the structure in a file, whose format is told from its name and from the start of its `text`."""
     kind = kind_of(path)
     if kind == ".coor":
         positions = _binary_namd_positions(path.read_bytes())

@@ -36,6 +36,7 @@ def read_frames(folder: Path, pattern: str, topology: app.Topology | None, atom_
 
 
 def _read_file(path: Path, topology: app.Topology | None, atom_count: int) -> Frames:
+    """Return the frames of a State, trajectory or structure file. A structure with its atoms misordered is refused."""
     if kind_of(path) == ".xml":
         return read_xml(path, openmm.State)
     if kind_of(path) in TRAJECTORIES:
