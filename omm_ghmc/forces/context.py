@@ -50,6 +50,7 @@ class ContextPotential:
         self.follow(dict(context.getParameters()))
 
     def follow(self, parameters: Mapping[str, float]) -> None:
+        """Take over whatever the user has changed. `parameters` are the Context's global ones."""
         self.groups = self._context.getIntegrator().getIntegrationForceGroups()
         if self.quick:
             self.quick.follow(parameters, self.groups)
@@ -79,6 +80,7 @@ class ContextPotential:
         return self._reader.bound_to(self.positions, self)
 
     def _evaluate(self, with_energy: int) -> float:
+        """Leave the proposal's forces in `forces`. `with_energy`, set `remainder` too, and return the energy."""
         if not are_usable(self.positions):  # our own kernels index their cells by position
             self.forces.fill(np.nan)
             return np.nan
@@ -98,6 +100,7 @@ class ContextPotential:
         return energy
 
     def _find_proposal_forces(self) -> None:
+        """Leave in `forces` the quick ones, or else OpenMM's of the groups that drive proposals."""
         if self.quick and self.quick.covers:
             self.quick.evaluate(self.positions, self._box, self.forces)
         elif self._proposal_groups is None:

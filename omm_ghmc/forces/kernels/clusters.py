@@ -47,6 +47,7 @@ def most_clusters(atoms: int) -> int:
 
 
 def make_clusters(atoms: int, clusters: int) -> Clusters:
+    """Return this many empty clusters, with room for this many atoms."""
     return Clusters(
         atoms=np.full(clusters * LANES, -1),
         slots=np.zeros(atoms, np.uint32),

@@ -74,6 +74,7 @@ class Work:
 
 @inline
 def _find_distances(work: Work, slot: int) -> None:
+    """Write r² and r into `scalars`: a vector of each, for every cluster that the slot's atom lists."""
     entries = work.lists.entries
     places = work.lists.images.places
     scalars = work.scalars
@@ -89,7 +90,11 @@ def _find_distances(work: Work, slot: int) -> None:
 
 @inline
 def _find_strengths(work: Work, slot: int, row: Singles, screening: Polynomial, form: int) -> None:
-    """Turn each r² into the force over r. `form` is a constant, so the compiler keeps one branch of the loop."""
+    """Turn each r² in `scalars` into the force over r: q q' (1/r³ - screening) + Σ n c_n / rⁿ⁺², with any switch.
+
+    `row` holds the n c_n of the slot's atom with every cluster, as one vector for each power. `form` is a constant,
+    so the compiler keeps one branch of the loop.
+    """
     entries = work.lists.entries
     all_limits = work.lists.limits
     charges = work.pair_types.slot_charges
@@ -163,6 +168,7 @@ def _push(work: Work, slot: int) -> None:
 
 @entry
 def _add_pairs(work: Work, screening: Polynomial, out: Floats2D) -> None:
+    """Add to `out` the forces on the moving atoms, from all the pairs that they list."""
     lists = work.lists
     forces = work.forces
     for start in range(lists.moving.first * PLACES, lists.moving.end * PLACES, LANES):

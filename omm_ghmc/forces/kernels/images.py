@@ -32,6 +32,7 @@ class Images:
 
 
 def make_images(capacity: int, clusters: int) -> Images:
+    """Return room for `capacity` images. Number 0 is kept back, to stand for one that is not made yet."""
     return Images(
         count=1,
         clusters=np.zeros(capacity, np.uint32),
@@ -68,6 +69,7 @@ def forget_images(images: Images) -> None:
 
 @kernel
 def _add_image(images: Images, clusters: Clusters, cluster: int, shift_number: int) -> None:
+    """Make a cluster's image under a shift. If there is no room, only count it, so that the caller makes more."""
     new = images.count
     images.count += 1
     if new < len(images.clusters):
@@ -117,7 +119,7 @@ def _multiples(low: float, high: float, side: float, reach: float) -> range:
 
 @inline
 def _turn_into_images(images: Images, clusters: Clusters, first: int, shift_number: int) -> None:
-    """Replace the clusters in `found`, from `first` on, by their images under a shift."""
+    """Replace the clusters in `found`, from `first` on, by their images under a shift. Make those numbered 0."""
     found = images.found
     numbers = images.numbers[shift_number]
     for k in range(unsigned(first), unsigned(images.found_count)):

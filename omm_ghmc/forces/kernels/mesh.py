@@ -56,6 +56,7 @@ class Mesh:
 
 @entry
 def _locate(mesh: Mesh, positions: Floats2D, atoms: Unsigned) -> None:
+    """Find along each axis the mesh point at or before each atom, and how far past it the atom lies."""
     for axis in range(3):
         size = mesh.shape[axis]
         scale = row(mesh.scale, axis)
@@ -79,6 +80,7 @@ def _spline(powers: Singles, t: float, order: int) -> Lanes:
 
 @inline
 def _spread_with(mesh: Mesh, atoms: Unsigned, order: int) -> None:
+    """Add each atom's charge to the order³ points round it, weighted by splines. The lanes run along z."""
     values = mesh.values
     weights = mesh.weights
     for atom in atoms:
@@ -96,6 +98,7 @@ def _spread_with(mesh: Mesh, atoms: Unsigned, order: int) -> None:
 
 @inline
 def _collect_with(mesh: Mesh, atoms: Unsigned, order: int, out: Floats2D) -> None:
+    """Add to `out` each atom's charge times the field, which is minus the slope of the splined potential."""
     values = mesh.values
     weights = mesh.weights
     for atom in atoms:
@@ -229,6 +232,7 @@ class MeshForces:
         self._box = box.copy()
 
     def solve(self, positions: Array, box: Array, atoms: Unsigned) -> None:
+        """Leave on the mesh the potential of these atoms' charges."""
         if box.tobytes() != self._box.tobytes():
             self._use_box(box)
         shape = self._ewald.shape

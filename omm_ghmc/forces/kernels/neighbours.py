@@ -274,6 +274,7 @@ class NeighbourList:
         measure_clusters(grid, self.lists.clusters)
 
     def _build(self) -> None:
+        """Build the lists, and enlarge whichever table overflows until they fit."""
         lists = self.lists
         while not _build_lists(lists, self._box, self._reach):
             if max(lists.images.count, lists.images.found_count) >= len(lists.images.clusters):

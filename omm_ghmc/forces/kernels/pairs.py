@@ -18,6 +18,7 @@ _FEW_ATOMS = 150  # for which a list of all pairs is faster
 
 @entry
 def _sum_over_neighbours(lists: Lists, pair_types: PairTypes, coulomb: float) -> float:
+    """Return the sum of `coulomb` q q' and the types' constant, over the listed pairs within the cutoff."""
     result = 0.0
     for slot in range(lists.moving.first * LANES, lists.moving.end * LANES):
         position = position_of(lists.clusters, slot)

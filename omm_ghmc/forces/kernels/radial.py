@@ -42,6 +42,7 @@ class Radial:
 
 
 def make_radial(cutoff: float, switch: Switch | None, terms: int) -> Radial:
+    """Return the form and the constants for a sum of the first `terms` of the POWERS, with this switch."""
     radial = Radial(CUT, cutoff**2 / 2, 0.0, 0.0, cutoff**-3, 0.0, 0.0)
     if switch and switch.of_force:
         radial.form = FORCE_SWITCH

@@ -33,6 +33,7 @@ class SiteTable:
 
 @inline
 def _sums(table: SiteTable, k: int, positions: Floats2D) -> tuple[Vector, Vector, Vector]:
+    """Return the three weighted sums of its parents' positions from which site k is built."""
     origin = a = b = (0.0, 0.0, 0.0)
     for at in range(table.parent_starts[k], table.parent_starts[k + 1]):
         parent = row(positions, table.parents[at])
@@ -58,6 +59,7 @@ def _through_unit(vector: Vector, force: Vector) -> Vector:
 
 @entry
 def _place(table: SiteTable, positions: Floats2D) -> None:
+    """Put each site in its place, in an order in which its parents are placed already."""
     for k in range(len(table.sites)):
         place, a, b = _sums(table, k, positions)
         constants = table.constants[_CONSTANTS * k :]
@@ -77,6 +79,7 @@ def _place(table: SiteTable, positions: Floats2D) -> None:
 
 @entry
 def _hand_on(table: SiteTable, positions: Floats2D, forces: Floats2D) -> None:
+    """Pass the force on each site to its parents, by the chain rule through `_place`, last site first."""
     for k in range(len(table.sites) - 1, -1, -1):
         _, a, b = _sums(table, k, positions)
         constants = table.constants[_CONSTANTS * k :]

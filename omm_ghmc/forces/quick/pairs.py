@@ -49,6 +49,7 @@ def _screening(tree: Element) -> Polynomial:
 
 
 def of_nonbonded_force(tree: Element, parameters: Mapping[str, float]) -> PairPotential:
+    """Return a NonbondedForce's direct space. Atoms with the same σ and ε share a type."""
     particles = particles_of(tree, parameters)
     sigmas_and_epsilons = particles[:, 1:] * (particles[:, 2:] != 0)
     kinds, types = np.unique(sigmas_and_epsilons, axis=0, return_inverse=True)
@@ -101,7 +102,10 @@ def of_custom_force(tree: Element, parameters: Mapping[str, float], screening: P
 
 
 def _joined(main: PairPotential, other: PairPotential) -> PairPotential | None:
-    """Return the sum of two potentials, of which only `main` has charges. None if one walk cannot serve both."""
+    """Return the sum of two potentials, of which only `main` has charges, or None if they cannot share a kernel call.
+
+    That needs the same cutoff, exclusions and switch. Each combination of an atom's two types is a type of the sum.
+    """
     if main.cutoff != other.cutoff or not np.array_equal(main.excluded, other.excluded):
         return None
     if main.table.any() and main.switch != other.switch:
