@@ -34,6 +34,7 @@ from .grid import waypoints
 from .records import Survey, Walker, WalkerOutput, Window, WorkerSetup
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
+_FORMER_GAP = 30  # steps; in runs of format 2, it set the rate of observations and volume moves on quick forces
 _LONGEST_PIECE = 500  # steps between looks at the clock
 
 
@@ -74,6 +75,8 @@ class Runner:
             masses=None if options.sampling_masses is None else np.array(options.sampling_masses),
         )
         potential = make_potential(context, self._model, setup.settings)
+        if potential.quick and options.conventions < 3:
+            potential.gap = _FORMER_GAP
         targets = [0.0] * len(setup.held)  # each walker brings its own
         self.driver = Driver(context, potential, self._model, setup.settings, setup.held, targets, parts)
         traced = [*watched, *(restraint.coordinate for restraint in restraints)]

@@ -21,6 +21,7 @@ _STEPS_PER_MOVE = 4  # of the targets
 _STEERING_ATTEMPTS = 3
 _COOLING_STRETCH = 10  # steps
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
+_FEWEST_VOLUME_TRIES = 50  # while cooling
 _REGROWTH = 1.05  # of a shortened time step, after each stable run
 _MOST_SHORTENING = 100  # of the time step
 
@@ -105,10 +106,17 @@ def _steer(driver: Driver, langevin: Langevin, steps: int, goals: Sequence[Array
     driver.sampler.evaluate()
 
 
+def _stretches_between_volume_moves(driver: Driver, stretches: int) -> int:
+    """Return more than two only where the energy is very slow, and the box still gets enough tries to adapt."""
+    tries = driver.volume_moves.tries if driver.volume_moves else 0
+    affordable = driver.potential.gap // (10 * _COOLING_STRETCH)
+    return max(2, min(affordable, stretches * tries // _FEWEST_VOLUME_TRIES))
+
+
 def _cool(driver: Driver, langevin: Langevin, stretches: int) -> None:
     """Run these stretches of dynamics while the box adapts, and then more for as long as the system is too hot."""
     sampler = driver.sampler
-    between_volume_moves = max(2, driver.potential.gap // (10 * _COOLING_STRETCH))
+    between_volume_moves = _stretches_between_volume_moves(driver, stretches)
     for stretch in range(1, stretches + 1):
         with driver.potential.without_energy():
             langevin.run(_COOLING_STRETCH)

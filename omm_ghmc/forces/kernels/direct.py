@@ -24,7 +24,7 @@ from omm_ghmc.support.jit.lanes import (
 from omm_ghmc.support.jit.records import Floats2D, Indices, Indices2D, Singles, record
 from omm_ghmc.support.units import COULOMB, Array
 
-from .clusters import PLACES, place_of
+from .clusters import PLACES, Grid, place_of
 from .neighbours import Lists, NeighbourList, entries_of, gaps_from, position_of, read_entry
 from .pair_types import NO_ROW, PairTypes, describe_slots, make_pair_types, row_for
 from .radial import (
@@ -214,9 +214,13 @@ class DirectForces:
         )
 
     def add(self, positions: Array, box: Array, out: Array) -> None:
+        self._neighbours.update(positions, box, self._follow_sorting)
+        _add_pairs(self._work, self._screening, out)
+
+    def _follow_sorting(self, grid: Grid) -> None:
+        """Put the charges and types in the grid's new order, and make room for the longest list."""
         work = self._work
-        for grid in self._neighbours.update(positions, box):
-            describe_slots(work.pair_types, work.lists.clusters, grid)
-            if len(work.scalars) < (needed := 2 * LANES * len(work.lists.images.found)):
-                work.scalars = aligned_zeros(needed)
-        _add_pairs(work, self._screening, out)
+        describe_slots(work.pair_types, work.lists.clusters, grid)
+        needed = 2 * LANES * len(work.lists.images.found)
+        if len(work.scalars) < needed:
+            work.scalars = aligned_zeros(needed)

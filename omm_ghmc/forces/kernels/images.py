@@ -62,7 +62,7 @@ def place_images(images: Images, clusters: Clusters) -> None:
 
 @kernel
 def forget_images(images: Images) -> None:
-    for image in range(images.count):
+    for image in range(min(images.count, len(images.clusters))):
         images.numbers[images.shift_numbers[image], images.clusters[image]] = 0
     images.count = 1
 

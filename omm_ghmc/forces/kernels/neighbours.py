@@ -6,6 +6,7 @@ still are sorted last and have no lists of their own, so the work follows the nu
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -215,6 +216,7 @@ class NeighbourList:
         self._reach = cutoff + buffer
         self._buffer = buffer
         self._box = np.zeros((3, 3))
+        self._half_built = False  # stays true if Ctrl-C interrupts a build
         self._anchors = np.zeros((count, 3))
         self._before = np.zeros((count, 3))
         moves = np.zeros(count, bool)
@@ -237,22 +239,23 @@ class NeighbourList:
             excluded=(both_ways % count).astype(np.uint32),
         )
 
-    def update(self, positions: Array, box: Array) -> list[Grid]:
-        """Follow the moving atoms. Returns the grids that had to be sorted anew, if any."""
+    def update(self, positions: Array, box: Array, on_sorted: Callable[[Grid], None]) -> None:
+        """Follow the moving atoms, and call `on_sorted` with each grid that had to be sorted anew."""
         lists = self.lists
-        sorted_anew = []
-        if box.tobytes() != self._box.tobytes():
-            self._use_box(box)
-            self._sort(lists.still, positions)
-            lists.allowed[:] = lists.clusters.filled
-            sorted_anew.append(lists.still)
-        if sorted_anew or _longest_gap(lists.moving, positions, self._anchors) >= self._buffer / 2:
+        from_scratch = self._half_built or box.tobytes() != self._box.tobytes()
+        if from_scratch or _longest_gap(lists.moving, positions, self._anchors) >= self._buffer / 2:
+            self._half_built = True
+            if from_scratch:
+                self._use_box(box)
+                self._sort(lists.still, positions)
+                lists.allowed[:] = lists.clusters.filled
+                on_sorted(lists.still)
             self._drop_anchors(positions)
             self._sort(lists.moving, self._anchors)
             self._build()
-            sorted_anew.append(lists.moving)
+            on_sorted(lists.moving)
+            self._half_built = False
         _follow(lists, positions, self._before)
-        return sorted_anew
 
     def _use_box(self, box: Array) -> None:
         lists = self.lists
@@ -278,7 +281,8 @@ class NeighbourList:
         lists = self.lists
         while not _build_lists(lists, self._box, self._reach):
             if max(lists.images.count, lists.images.found_count) >= len(lists.images.clusters):
-                lists.images = make_images(2 * len(lists.images.clusters), len(lists.allowed))
-                lists.near = np.zeros_like(lists.images.found)
+                images = make_images(2 * len(lists.images.clusters), len(lists.allowed))
+                lists.near = np.zeros_like(images.found)
+                lists.images = images
             else:
                 lists.entries = np.zeros(3 * len(lists.entries) // 2 + 1, np.uint32)

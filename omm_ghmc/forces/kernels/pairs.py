@@ -1,6 +1,6 @@
 """The sum of a constant for each pair of atoms within a cutoff."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -90,6 +90,5 @@ class PairSum:
         if not box.any():
             box = np.diag(np.ptp(positions, axis=0) + 2 * self.cutoff)  # so wide that no image is in reach
         lists = self._neighbours.lists
-        for grid in self._neighbours.update(positions, box):
-            describe_slots(self._pair_types, lists.clusters, grid)
+        self._neighbours.update(positions, box, partial(describe_slots, self._pair_types, lists.clusters))
         return _sum_over_neighbours(lists, self._pair_types, self.coulomb)

@@ -20,6 +20,7 @@ from omm_ghmc.forces.nonbonded import (
     with_only,
 )
 from omm_ghmc.support.jit.records import Indices2D
+from omm_ghmc.support.units import Array
 
 from .powers import fit_powers, measure_pairs
 
@@ -83,9 +84,14 @@ def of_custom_force(tree: Element, parameters: Mapping[str, float], screening: P
     probe = with_only(tree, Particles=particles, Exclusions=[], InteractionGroups=[])
     probe.attrib.update(method="1", useSwitchingFunction="0", useLongRangeCorrection="0")
     counted = np.array([times_counted(kinds[i], kinds[j]) for i, j in zip(first, second, strict=True)])
-    forces = np.where(counted, counted * measure_pairs(probe, len(first), cutoff, parameters), 0)
-    fit = fit_powers(forces, cutoff)
-    if fit is None or (fit[1] and _energy_switch(tree)):
+
+    def forces_up_to(reach: float) -> Array:
+        probe.set("cutoff", repr(reach))
+        return np.where(counted, counted * measure_pairs(probe, len(first), reach, parameters), 0)
+
+    fit = fit_powers(forces_up_to(cutoff), cutoff)
+    repels_at_contact = forces_up_to(cutoff / 8).any(axis=0)  # a small core is zero at all the distances of the fit
+    if fit is None or (fit[1] and _energy_switch(tree)) or (repels_at_contact & ~fit[0].any(axis=1)).any():
         raise NotCovered(f"the energy of its {name} is no sum of 1/r¹², 1/r⁶ and 1/r⁴ with one of the usual switches")
     coefficients, force_switch = fit
     table = np.zeros((len(kinds), len(kinds), len(POWERS)))

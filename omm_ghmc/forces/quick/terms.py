@@ -18,7 +18,8 @@ from omm_ghmc.support.units import Array
 from .powers import fit_powers, measure_pairs
 
 _NO_BOX = np.zeros((3, 3))
-_REACH_OF_A_BOND = 1.5  # nm; how far out a custom bond is compared with a sum of powers
+_REACH_OF_A_BOND = 1.5  # nm; how far out a custom bond is fitted by a sum of powers
+_FURTHER_REACHES = (0.2, 12.0, 100.0)  # nm; with these, the form is checked from 0.024 to 100 nm
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,9 @@ def _lennard_jones_bonds(tree: Element, parameters: Mapping[str, float]) -> Term
     fit = fit_powers(measure_pairs(probe, len(kinds), _REACH_OF_A_BOND, parameters), _REACH_OF_A_BOND)
     if fit is None or fit[1] or fit[0][:, 2].any():
         return None
+    for reach in _FURTHER_REACHES:  # a flat-bottomed restraint can be zero at all the distances of the fit
+        if fit_powers(measure_pairs(probe, len(kinds), reach, parameters), reach) is None:
+            return None
     return Terms(bonded.add_pair_terms, atoms, fit[0][types.ravel()], _is_periodic(tree))  # the third value is zero
 
 

@@ -5,13 +5,14 @@ import platform
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import openmm
 import pytest
 from random_boxes import CUTOFF, FORMS, RandomBox, bonded, nbfix_with_force_switch, plain, reaction_field, sites
 
-from omm_ghmc.forces.kernels import neighbours
+from omm_ghmc.forces.kernels import direct, neighbours
 from omm_ghmc.forces.quick.forces import QuickForces
 from omm_ghmc.forces.quick.pairs import NotCovered
 from omm_ghmc.forces.quick.stand_in import StandIn
@@ -133,7 +134,7 @@ def test_the_list_for_a_subset_does_not_grow_with_the_box():
         cells = np.indices((copies,) * 3).reshape(3, -1).T @ made.box
         positions = (made.positions + cells[:, None]).reshape(-1, 3)
         near = neighbours.NeighbourList(len(positions), parts.potentials[0].excluded, CUTOFF, 0.1, np.arange(20))
-        near.update(positions, copies * made.box)
+        near.update(positions, copies * made.box, on_sorted=lambda grid: None)
         return near.lists.size
 
     assert work(6) == pytest.approx(work(2), rel=0.3)
@@ -147,12 +148,43 @@ def test_the_list_for_a_subset_does_not_grow_with_the_box():
         "step(0.5 - r)*s1*s2/r^6",
         "s1*s2*(1/r^12 - 1/r^6 + 1/r^8)",
         "s1*s2*(1/r^6 + 2*r)",
+        "1e4*s1*s2*max(0, 0.05 - r)^2",
     ],
-    ids=["exponential", "soft core", "cut short", "a fourth power", "shifted force"],
+    ids=["exponential", "soft core", "cut short", "a fourth power", "shifted force", "a small core"],
 )
 def test_another_energy_is_never_approximated(energy):
     with pytest.raises(NotCovered, match="no sum of"):
         StandIn(made_with(7, lambda made: made.custom(energy, {"s": made.sigmas}), types=3)[1])
+
+
+@pytest.mark.parametrize(("excess", "distance"), [("r - 2", 3.0), ("r - 20", 21.0), ("0.17 - r", 0.1)])
+def test_a_wall_that_is_flat_at_the_usual_distances_is_kept(excess, distance):
+    def wall(made):
+        force = openmm.CustomBondForce(f"k*max(0, {excess})^2")
+        force.addPerBondParameter("k")
+        force.addBond(0, 1, [1000])
+        made.system.addForce(force)
+
+    without, context_without = made_with(7, reaction_field)
+    _, context = made_with(7, reaction_field, wall)
+    positions = without.positions.copy()
+    positions[1] = positions[0] + [distance, 0, 0]
+    gain = of_ours(StandIn(context), positions, without.box) - of_ours(StandIn(context_without), positions, without.box)
+    expected = of_openmm(context, positions) - of_openmm(context_without, positions)
+    assert np.abs(expected).max() > 100
+    assert gain == pytest.approx(expected, abs=TOLERANCE)
+
+
+def test_an_interrupted_build_of_the_lists_is_done_again(monkeypatch):
+    made, context = made_with(4, reaction_field)
+    forces = QuickForces(StandIn(context)._parts, None)
+    of_ours(forces, made.positions, made.box)
+    moved = made.positions + made.box.diagonal() / 3
+    with monkeypatch.context() as patch:
+        patch.setattr(direct, "describe_slots", mock.Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            of_ours(forces, moved, made.box)
+    assert of_ours(forces, moved, made.box) == pytest.approx(of_openmm(context, moved), abs=TOLERANCE, rel=1e-5)
 
 
 def test_ljpme_is_not_covered():

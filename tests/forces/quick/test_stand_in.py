@@ -1,6 +1,7 @@
 """Quick forces are close to OpenMM's, and no result depends on how close."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import openmm
@@ -9,6 +10,9 @@ from models import alanine, assert_profile, chain, deviation, integrate, positio
 from openmm import app
 
 from omm_ghmc import Dihedral, Distance, GHMCError, GHMCIntegrator, GHMCWarning
+from omm_ghmc.campaign.call import CampaignCall
+from omm_ghmc.campaign.resolution import resolve
+from omm_ghmc.campaign.windows.walkers import Runner
 from omm_ghmc.forces.context import ContextPotential
 from omm_ghmc.forces.quick import stand_in
 
@@ -170,6 +174,24 @@ def test_a_slow_evaluation_is_asked_for_more_seldom():
     assert slow.settings.steps_per_proposal > 2 * usual.settings.steps_per_proposal
     assert slow.potential.gap > 2 * usual.potential.gap and slow.volume_moves.tries <= usual.volume_moves.tries
     assert automatic(soft_core_water(), proposal_forces="openmm").settings.steps_per_proposal == 96
+
+
+def water_campaign(**keywords):
+    topology, system, positions = water()
+    keywords = {"temperature": 300, "steps": 100_000, "platform": "CPU"} | keywords
+    return resolve(CampaignCall(topology, system, positions, Distance(0, 3), [0.3], **keywords))
+
+
+@pytest.mark.parametrize(("cutoff_energy", "length"), [("shifted", 192), ("plain", 25)])
+def test_a_campaign_with_a_fixed_time_step_gets_long_proposals_unless_the_energy_jumps(cutoff_energy, length):
+    assert water_campaign(timestep=0.002, cutoff_energy=cutoff_energy).manifest.settings.steps_per_proposal == length
+
+
+@pytest.mark.parametrize(("conventions", "tries"), [(2, 4), (3, 1)])
+def test_an_older_run_keeps_its_rate_of_volume_moves(conventions, tries):
+    campaign = water_campaign(pressure=1, steps_per_proposal=96)
+    manifest = replace(campaign.manifest, options=campaign.manifest.options.but(conventions=conventions))
+    assert Runner(campaign.worker_setup(manifest)).driver.volume_moves.tries == tries
 
 
 def test_on_reference_a_checkpoint_continues_the_very_same_chain():
