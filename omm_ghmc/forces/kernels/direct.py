@@ -43,7 +43,7 @@ from .radial import (
     make_radial,
 )
 
-BUFFER = 0.11  # of the cutoff
+BUFFER = 0.065  # nm; a wider one lists more pairs, and a narrower one is rebuilt more often
 _TINY = 1e-12  # nm²; keeps 1/r finite for a site that lies on another and has no terms with it
 
 
@@ -196,12 +196,12 @@ def _add_pairs(work: Work, screening: Polynomial, out: Floats2D) -> None:
 
 
 class DirectForces:
-    """The forces of a pair potential on the `moving` atoms, by default all. `buffer` is a fraction of the cutoff."""
+    """The forces of a pair potential on the `moving` atoms, by default all. `buffer` is the list's, in nm."""
 
     def __init__(self, potential: PairPotential, moving: Indices | None = None, buffer: float = BUFFER) -> None:
         self._screening = potential.screening
         cutoff = potential.cutoff
-        self._neighbours = NeighbourList(len(potential.types), potential.excluded, cutoff, buffer * cutoff, moving)
+        self._neighbours = NeighbourList(len(potential.types), potential.excluded, cutoff, buffer, moving)
         lists = self._neighbours.lists
         terms = 3 if potential.table[..., 2].any() else 2
         table = (potential.table * POWERS)[..., :terms]
