@@ -7,10 +7,11 @@ reverse check, and the observations of the mean force that a campaign makes.
 import multiprocessing
 import resource
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from openmm import app
 from scipy.spatial import cKDTree
 
 from omm_ghmc import Distance, GHMCSimulation
@@ -25,7 +26,7 @@ _WORK = 5_000_000  # atoms times steps, in a round
 _USUAL = "tip3p-8800"
 
 
-def _held_pair(topology: object, positions: np.ndarray) -> Distance:
+def _held_pair(topology: app.Topology, positions: np.ndarray) -> Distance:
     """Return the distance between the oxygens of two neighbouring waters."""
     oxygens = [next(residue.atoms()).index for residue in topology.residues() if residue.name == "HOH"]
     _, nearest = cKDTree(positions[oxygens]).query(positions[oxygens[0]], 2)
@@ -74,13 +75,13 @@ class Ours:
         return f"{step:.1f} fs, {length} steps a proposal, {accepted}"
 
 
-def _in_turns(contenders: dict, rounds: int) -> dict[str, np.ndarray]:
+def _in_turns(contenders: dict[str, Callable[[], float]], rounds: int) -> dict[str, np.ndarray]:
     """Return what each function gives in each round."""
     results = [[measure() for measure in contenders.values()] for _ in range(rounds)]
     return dict(zip(contenders, np.transpose(results), strict=True))
 
 
-def _gromacs_per_atom(ours: Ours):
+def _gromacs_per_atom(ours: Ours) -> Callable[[], float]:
     peer = GromacsWater(ours.simulation.context)
     return lambda: peer.seconds_per_step(_WORK // ours.atoms) / ours.atoms
 
@@ -129,7 +130,7 @@ def scaling() -> Iterator[Row]:
     yield work, f"{small.atoms:,} atoms", "≤ 1.5 x", spread(times["large"] / times["small"]), detail
 
 
-def _subset_seconds(ours: Ours, waters: int):
+def _subset_seconds(ours: Ours, waters: int) -> Callable[[], float]:
     """Return a function that times the forces on the waters nearest to one atom, along a short stretch of flight."""
     sampler = ours.driver.sampler
     box = ours.driver.model.particles.box

@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -12,6 +11,7 @@ import openmm
 from openmm import app
 
 from omm_ghmc import GHMCWarning, load_system
+from scripts.benchmarks.gromacs import gmx, shared_topologies
 from scripts.common import OPENMM_DATA
 
 # The force field with further options of pdb2gmx, and an edit of its topology.
@@ -41,14 +41,6 @@ rlist = 9
 """
 
 
-def gmx(folder: Path, command: str, answer: str = "") -> str:
-    """Run one of GROMACS's tools with this answer to its prompt, and return what it prints."""
-    done = subprocess.run(["gmx", *command.split()], cwd=folder, input=answer, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return done.stdout
-
-
 def energy(system: openmm.System, positions: object) -> float:
     """Return the potential energy in kJ/mol."""
     context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatformByName("Reference"))
@@ -70,7 +62,7 @@ def compare(folder: Path, field: str, edit: tuple[str, str] | None) -> tuple[flo
     gmx(folder, "grompp -c boxed.gro -maxwarn 3")
     gmx(folder, "mdrun -nt 1 -pin off -rerun boxed.gro -rerunvsite")
     gmx(folder, "energy", "Potential\n")
-    shared = Path(re.search(r"Data prefix:\s*(.+)", gmx(folder, "--version"))[1]) / "share/gromacs/top"
+    shared = shared_topologies()
     _, system, positions = load_system(
         folder / "conf.gro", topology=folder / "topol.top", include_directory=shared, nonbonded_method="NoCutoff"
     )
