@@ -9,6 +9,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 3
 default_role = "literal"
+smartquotes = False  # so that "auto" can be copied into a script
 
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
