@@ -5,10 +5,11 @@ reverse check, and the observations of the mean force that a campaign makes.
 """
 
 import multiprocessing
-import resource
+import re
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from openmm import app
@@ -110,13 +111,18 @@ def force_fields(names: tuple[str, ...] = ("opls", "tip5p", "tight", "charmm36")
         yield f"{name}, {ours.atoms:,} particles", against, "≤ 2 x", spread(times["ours"] / times["usual"]), detail
 
 
+def _memory(field: str) -> int:
+    """Return one of Linux's figures for this process, in bytes. The peak in `getrusage` would be its parent's."""
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def _peak_bytes(name: str) -> float:
     """Return how far building a box and running it raises the memory of a process whose kernels are loaded."""
     Ours("tip3p-2400").seconds_per_step(1)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = _memory("VmRSS")
     ours = Ours(name)
     ours.seconds_per_step(1)
-    return 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / ours.atoms
+    return (_memory("VmHWM") - before) / ours.atoms
 
 
 def scaling() -> Iterator[Row]:
