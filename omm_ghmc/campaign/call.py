@@ -74,6 +74,7 @@ class SamplingKeywords(ChainSettings, CampaignSettings):
         ChainSettings, "timestep", default=None, default_word="auto"
     )
     jumps: Option[str | Iterable[Dihedral], str | list[list[int]]] = redeclared(ChainSettings, "jumps", default="auto")
+    local_moves: Option[Number | str, str | float] = redeclared(ChainSettings, "local_moves", default="auto")
     steps: Option[int, int] = option(
         count(1),
         "Production steps per window, on average; raise it later to extend the run",
@@ -186,6 +187,7 @@ class CampaignCall(_CampaignArguments, SamplingKeywords, Execution, ConditionKey
         ENSEMBLE: ["constraints", "restraints", "pressure", "cutoff_energy", "bound"],
         SAMPLING: [
             "target_error",
+            "local_moves",
             "jumps",
             "flatten",
             "starts",

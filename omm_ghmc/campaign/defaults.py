@@ -22,6 +22,9 @@ _STEPS_WORTH_A_PILOT = 20_000  # of a window
 _FRAMES = 100  # per window
 _FEWEST_PROPOSALS = 40  # of a walker, for an error bar
 _FIRST_ROUND_PROPOSALS = 50  # of a walker, for a first error bar
+_CYCLES = 16  # of local moves, that a walker has at least
+_CYCLES_OF_A_PULL = 8
+_CYCLES_WORTH_A_PILOT = 6  # in a walker's pilot run
 _SHORTEST_SWEEP = 2500  # steps
 _LONGEST_SWEEP = 20_000  # steps
 
@@ -40,6 +43,17 @@ def with_proposals(settings: ChainSettings, options: CampaignSettings, model: Mo
         return settings
     longest = steps // options.walkers // _FEWEST_PROPOSALS
     return settings.unless_given(steps_per_proposal=max(1, min(settings.steps_per_proposal, longest)))
+
+
+def longest_cycle(options: CampaignSettings, steps: int) -> float:
+    """Return the most steps that a cycle of local moves may have, if the run is to have enough cycles."""
+    if options.pulls:
+        return steps / _CYCLES_OF_A_PULL
+    if options.target_error:  # the first round takes only a part of the steps
+        steps //= 4
+    elif options.allocation == "pilot":  # and the quietest window may get only a third
+        steps //= 3
+    return steps / max(options.walkers, 2) / _CYCLES
 
 
 def with_pull_schedule(options: CampaignSettings, steps: int, flattened: int) -> CampaignSettings:
@@ -61,19 +75,21 @@ def with_window_schedule(
 
     `flattened` is the number of coordinates that need a bias, and `windows` the size of the grid.
     """
-    pilot = _wants_pilot(options, model, steps)
+    pilot = _wants_pilot(options, settings, model, steps)
     _check_enough_steps(steps, settings, options.walkers, pilot)
     first_round = 0
     expected_steps = steps
     if options.target_error:  # `steps` is then only a limit
         fewest = _FIRST_ROUND_PROPOSALS * options.walkers * settings.steps_per_proposal
+        if settings.local_cycle:
+            fewest = _CYCLES * max(options.walkers, 2) * settings.steps_per_cycle
         first_round = min(steps, max(fewest, steps // 50))
         expected_steps = min(steps, 4 * first_round)
     steps_per_walker = expected_steps // options.walkers
     sweeps, sweep_steps = _sweeps(steps_per_walker, flattened, windows)
     options = options.unless_given(
         equilibration_steps=_equilibration_steps(steps_per_walker),
-        trajectory_interval=max(expected_steps // _FRAMES, settings.steps_per_proposal),
+        trajectory_interval=max(expected_steps // _FRAMES, settings.steps_per_cycle),
     )
     return options.but(
         allocation="pilot" if pilot else "even",
@@ -84,18 +100,20 @@ def with_window_schedule(
     )
 
 
-def _wants_pilot(options: CampaignSettings, model: Model, steps: int) -> bool:
+def _wants_pilot(options: CampaignSettings, settings: ChainSettings, model: Model, steps: int) -> bool:
     """Return whether pilot runs are to share out the steps. With a target error, the rounds do that."""
     if options.target_error:
         return False
     if options.allocation == "auto":
+        if settings.local_cycle and steps // options.walkers // 12 < _CYCLES_WORTH_A_PILOT * settings.steps_per_cycle:
+            return False
         return steps >= _STEPS_WORTH_A_PILOT and not is_small_molecule(model)
     return options.allocation == "pilot"
 
 
 def _check_enough_steps(steps: int, settings: ChainSettings, walkers: int, pilot: bool) -> None:
     """Refuse a run in which some walker could end with fewer than two proposals."""
-    longest_proposal = settings.length_range[1] * len(settings.stages)
+    longest_proposal = settings.length_range[1] * len(settings.stages) + sum(tier.steps for tier in settings.tiers)
     fewest = 2 * walkers * longest_proposal
     if pilot:
         fewest *= 3  # the quietest window may get only a third of the average

@@ -43,6 +43,8 @@ def choose_engine(setup: WorkerSetup, driver: Driver, stored_engine: str | None,
         return "integrator"
     if stored_engine:
         return stored_engine
+    if setup.settings.local_cycle:
+        return "driver"
     wraps = depends_on_images(driver.model, driver.coordinates, driver.sampler.positions)
     if obstacle or wraps or needs_jumps_or_bias:
         return "driver"

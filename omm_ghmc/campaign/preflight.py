@@ -41,7 +41,7 @@ def geometry_driver(
     context = make_context(bare, openmm.LangevinMiddleIntegrator(0, 0, 0.001), "Reference", {})
     context.setPositions(inputs.positions)
     model.particles.parameters.update(inputs.parameters)
-    settings = settings.but(cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0)
+    settings = settings.but(cutoff_energy="plain", proposal_forces="openmm", sampling_hydrogen_mass=0.0, local_cycle=[])
     potential = make_potential(context, model, settings)
     driver = Driver(context, potential, model, settings, coordinates, [0.0] * len(coordinates), parts)
     driver.sampler.reseed(0)

@@ -3,6 +3,7 @@
 import math
 import secrets
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +11,14 @@ import openmm
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.potentials import check_choice_of_forces
+from omm_ghmc.engines.driver.regions import Plan, Purpose, plan_local_moves
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.diagnostics import BIASED
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.model.diagnostics.checks import check_restraints, check_system
+from omm_ghmc.model.layout import NoLayout, find_layout
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Held
 from omm_ghmc.model.pressure import volume_modes
@@ -53,6 +56,8 @@ class ResolvedCampaign:
         A driver with no forces, which serves geometry and compiling.
     extremes
         Rough structures across the grid. The first is the start.
+    on_local_moves
+        Why there are none, or why they will be slow.
     """
 
     manifest: Manifest
@@ -65,6 +70,7 @@ class ResolvedCampaign:
     starts: Starts | None
     driver: Driver
     extremes: list[Array]
+    on_local_moves: str | None
 
     def worker_setup(self, manifest: Manifest) -> WorkerSetup:
         """Return what a worker needs for this campaign's own manifest, or for the stored one that it continues."""
@@ -106,11 +112,12 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
     options = _with_platform(call, model)
     if conditions.flattened:
         options = options.but(flatten="listed")
-    setup = WorkerSetup(inputs, coordinates, settings, options, conditions, watched)
+    plan = _plan_of_local_moves(call, driver, settings, options, conditions, extremes)
+    setup = WorkerSetup(inputs, coordinates, plan.applied_to(settings), options, conditions, watched)
     options = options.but(engine=choose_engine(setup, driver, stored.options.engine if stored else None, call.executor))
     if not stored:
         check_choice_of_forces(model, settings, options.platform)
-    settings = defaults.with_proposals(settings, options, model, call.steps)
+    settings = plan.applied_to(defaults.with_proposals(settings, options, model, call.steps))
     options = _with_schedule(call, options, settings, model, axes, watched)
 
     definitions = conditions.definitions()
@@ -137,7 +144,9 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
     )
     _check_window_number(call.window, manifest, stored)
     given = frozenset(name for name in call.given if not is_word(getattr(call, name), "auto"))
-    return ResolvedCampaign(manifest, given, model, inputs, coordinates, axes, conditions, starts, driver, extremes)
+    return ResolvedCampaign(
+        manifest, given, model, inputs, coordinates, axes, conditions, starts, driver, extremes, plan.remark
+    )
 
 
 def _starting_inputs(call: CampaignCall, model: Model, structures: list[Start], run: RunDirectory | None) -> Inputs:
@@ -207,6 +216,28 @@ def _with_platform(call: CampaignCall, model: Model) -> CampaignSettings:
     if call.gpus and platform not in GPU_PLATFORMS:
         raise GHMCError(f"gpus was given, but the platform is {platform}. Name a GPU one.")
     return call.part(CampaignSettings).but(platform=platform, platform_properties=properties)
+
+
+def _plan_of_local_moves(
+    call: CampaignCall,
+    driver: Driver,
+    settings: ChainSettings,
+    options: CampaignSettings,
+    conditions: Conditions,
+    extremes: list[Array],
+) -> Plan:
+    """Return the cycle of local moves, with regions that fit into the box all over the grid."""
+    model = driver.model
+    held = driver.coordinates.coordinates
+    span = 0.0
+    if model.periodic and settings.local_moves != "none":
+        with suppress(NoLayout):  # the plan says so
+            layout = find_layout(model, held, conditions.flattened)
+            span = max(layout.span(positions, model.particles.box) for positions in extremes)
+    obstacle = "the engine is the integrator" if options.engine == "integrator" else None
+    longest_cycle = defaults.longest_cycle(options, call.steps)
+    purpose = Purpose(options.platform, held, conditions.flattened, span, longest_cycle, obstacle)
+    return plan_local_moves(model, settings, purpose)
 
 
 def _with_schedule(

@@ -65,11 +65,12 @@ class ContextPotential:
 
     @contextmanager
     def without_energy(self) -> Iterator[None]:
+        before = self._energy_is_read
         self._energy_is_read = False
         try:
             yield
         finally:
-            self._energy_is_read = True
+            self._energy_is_read = before
 
     def unshifted_energy(self, positions: Array) -> float:
         return self._reader.evaluate(positions, True, self.groups)

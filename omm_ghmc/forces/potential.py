@@ -6,6 +6,8 @@ from typing import Protocol
 
 from omm_ghmc.support.units import Array
 
+from .quick.stand_in import StandIn
+
 
 class Potential(Protocol):
     """The energy that the Metropolis test uses, and the forces that drive proposals, which need not be its gradient.
@@ -17,6 +19,7 @@ class Potential(Protocol):
     forces: Array
     remainder: Array  # what `forces` lack of the true ones, known with the energy; it has no rows if that is nothing
     gap: int  # the fewest steps between observations, each of which needs the energy
+    quick: StandIn | None  # the System as our kernels read it, if they drive the proposals
 
     def callback(self) -> Callable[[int], float]:
         """Return the function that the chain calls for the forces. Given 1 and not 0, it returns the energy too."""

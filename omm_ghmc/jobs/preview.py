@@ -12,6 +12,7 @@ from omm_ghmc.campaign.resolution import ResolvedCampaign, resolve
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.engines.driver.driver import ChainParts
 from omm_ghmc.engines.driver.potentials import why_not_quick
+from omm_ghmc.engines.driver.regions import describe_cycle
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.model.pressure import describe_pressure, volume_modes
@@ -41,6 +42,8 @@ def preview(job: CampaignCall, workers: int) -> Preview:
     manifest = campaign.manifest
     workers = min(workers, len(manifest.windows))
     lines = [*_system(campaign), *_coordinates(campaign), *_sampling(manifest), _proposal_forces(campaign)]
+    if campaign.model.periodic or manifest.settings.local_cycle:
+        lines.append(_local_moves(campaign))
     return Preview(lines, manifest.notes, workers, estimate_seconds(campaign, workers))
 
 
@@ -182,3 +185,13 @@ def _proposal_forces(campaign: ResolvedCampaign) -> str:
     if reason is None:
         return "Proposal forces: our own kernels"
     return f"Proposal forces: OpenMM's, because {reason}"
+
+
+def _local_moves(campaign: ResolvedCampaign) -> str:
+    """Return the line that gives the cycle of local moves, or says why there are none."""
+    settings = campaign.manifest.settings
+    remark = campaign.on_local_moves
+    if not settings.local_cycle:
+        return f"Local moves: none, because {remark}"
+    line = f"Local moves: cycles of {describe_cycle(settings)}"
+    return f"{line}. They save no time, because {remark}" if remark else line

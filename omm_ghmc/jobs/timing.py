@@ -50,7 +50,7 @@ def _production_steps(manifest: Manifest) -> float:
     """Return the steps of all walkers after their preparation, with the rests between the pulls of slow growth."""
     steps = float(manifest.options.walkers * sum(manifest.goal(window) for window in manifest.windows))
     if manifest.is_slow_growth:
-        steps *= 1 + resting_steps(manifest.steps, manifest.settings.steps_per_proposal) / manifest.steps
+        steps *= 1 + resting_steps(manifest.steps, manifest.settings) / manifest.steps
     return steps
 
 

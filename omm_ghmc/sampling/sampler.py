@@ -11,6 +11,7 @@ from numpy.random import PCG64, Generator, SeedSequence
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.geometry.manifold.manifold import Manifold
 from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.jit.records import Indices
 from omm_ghmc.support.units import Array
 
 from .ghmc import run
@@ -205,6 +206,12 @@ class Sampler:
     def _maxwell_draw(self) -> None:
         spreads = np.sqrt(self.settings.kt * self.metric.inverse_masses)[:, None]
         self.velocities[:] = spreads * self.rng.standard_normal(self.velocities.shape)
+        self.project_velocities()
+
+    def redraw_velocities(self, atoms: Indices) -> None:
+        """Draw these atoms' velocities from the Maxwell distribution. No constraint may link them to the others."""
+        spreads = np.sqrt(self.settings.kt * self.metric.inverse_masses[atoms])[:, None]
+        self.velocities[atoms] = spreads * self.rng.standard_normal((len(atoms), 3))
         self.project_velocities()
 
     def draw_velocities(self) -> None:

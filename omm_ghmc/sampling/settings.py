@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from openmm import unit
@@ -9,8 +10,8 @@ from openmm import unit
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError, choice
-from omm_ghmc.support.options.declaration import Auto, Declared, Option, is_word, option
-from omm_ghmc.support.options.parsers import count, listed, one_of, positive
+from omm_ghmc.support.options.declaration import Auto, Declared, Option, derived, is_word, option
+from omm_ghmc.support.options.parsers import as_given, count, listed, one_of, positive
 from omm_ghmc.support.units import Array, Number, Numbers
 
 # What each scheme does, for the help.
@@ -94,6 +95,23 @@ def _hydrogen_mass(value: object, name: str) -> float:
     if is_word(value, "none"):
         return 0.0
     return units.positive(value, unit.dalton, name)
+
+
+def _local_moves(value: object, name: str) -> str | float:
+    """Return "auto", "none", or the radius in nm."""
+    if isinstance(value, str):
+        if not (is_word(value, "auto") or is_word(value, "none")):
+            raise GHMCError(f"local_moves must be 'auto', 'none' or a radius such as 0.7*nanometer, not {value!r}.")
+        return value.strip().lower()
+    return units.positive(value, unit.nanometer, name)
+
+
+class Tier(NamedTuple):
+    """One region of the cycle of local moves: its radius in nm, its steps in a cycle, and those of one proposal."""
+
+    radius: float
+    steps: int
+    length: int
 
 
 class ChainSettings(Declared):
@@ -218,6 +236,19 @@ class ChainSettings(Declared):
         unit="amu",
         example=3,
     )
+    local_moves: Option[Number | str, str | float] = option(
+        _local_moves,
+        "Spend most steps on the atoms near the coordinate: auto, none, or the innermost region's radius",
+        default="none",
+        kind='float, Quantity, "auto" or "none"',
+        details="The rest stand still meanwhile, and the whole box moves once in each cycle. The choice changes no "
+        'result. "auto" takes local moves where they save time, as in a box of some thousands of atoms.',
+        unit="nm",
+        formerly="none",
+    )
+    local_cycle: Option[list[list[float]], list[list[float]]] = derived(
+        as_given, "The radius, the steps and the proposals' length of each region, innermost first", default=[]
+    )
 
     def settings_for(self, particles: int) -> "ChainSettings":
         """Return these settings alone, checked against each other, with the defaults that follow from another one."""
@@ -257,6 +288,16 @@ class ChainSettings(Declared):
     def stages(self) -> Array:
         """The kick, drift and kick of each stage of the splitting, in time steps."""
         return SPLITTINGS[self.splitting]
+
+    @property
+    def tiers(self) -> list[Tier]:
+        """The regions of the local moves, innermost first."""
+        return [Tier(radius, int(steps), int(length)) for radius, steps, length in self.local_cycle]
+
+    @property
+    def steps_per_cycle(self) -> int:
+        """The mean steps of a proposal of the whole System, and of the local moves that follow it."""
+        return self.steps_per_proposal + sum(tier.steps for tier in self.tiers)
 
     @property
     def length_range(self) -> tuple[int, int]:

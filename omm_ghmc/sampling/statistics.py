@@ -47,6 +47,9 @@ class Statistics:
         The changes of the box that were tried, and those that were accepted.
     volume_out_of_bounds : int
         The changes of the box that the cutoff or a held coordinate did not allow.
+    local_moves, local_accepted : int
+        The local moves that were tried, each of many steps, and those that the test on OpenMM's energy accepted. With
+        local moves, the proposals are those of the whole box, of which each cycle has one.
 
     Examples
     --------
@@ -70,6 +73,8 @@ class Statistics:
     volume_moves: int = 0
     volume_accepted: int = 0
     volume_out_of_bounds: int = 0
+    local_moves: int = 0
+    local_accepted: int = 0
 
     @classmethod
     def _from_outcomes(cls, counts: Iterable[float], moves: Mapping[str, Mapping[str, int]] | None = None) -> Self:
@@ -78,6 +83,7 @@ class Statistics:
         moves = moves or {}
         jumps = moves.get("jumps", {})
         volume = moves.get("volume", {})
+        local = moves.get("local", {})
         return replace(
             cls(sum(by_outcome), *by_outcome),
             jumps=jumps.get("tried", 0),
@@ -85,6 +91,8 @@ class Statistics:
             volume_moves=volume.get("tried", 0),
             volume_accepted=volume.get("accepted", 0),
             volume_out_of_bounds=volume.get("out_of_bounds", 0),
+            local_moves=local.get("tried", 0),
+            local_accepted=local.get("accepted", 0),
         )
 
     @property
@@ -111,6 +119,9 @@ class Statistics:
             rows.append(("volume_moves", self.volume_moves, self.volume_moves))
             rows.append(("  accepted", self.volume_accepted, self.volume_moves))
             rows.append(("  out_of_bounds", self.volume_out_of_bounds, self.volume_moves))
+        if self.local_moves:
+            rows.append(("local_moves", self.local_moves, self.local_moves))
+            rows.append(("  accepted", self.local_accepted, self.local_moves))
         lines = [f"{'outcome':<16}{'count':>12}{'share':>9}"]
         lines += [f"{name:<16}{count:>12,}{count / max(total, 1):>9.2%}" for name, count, total in rows]
         return "\n".join(lines)

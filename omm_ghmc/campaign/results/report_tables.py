@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from omm_ghmc.campaign.runs.manifest import Manifest
+from omm_ghmc.engines.driver.regions import describe_cycle
 from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.estimators.core.record import ProfileRecord
 from omm_ghmc.estimators.display import tables, wording
@@ -67,6 +68,7 @@ def outcomes(statistics: Statistics) -> str:
         ("jumps", "accepted", statistics.jumps_accepted, statistics.jumps),
         ("volume moves", "accepted", statistics.volume_accepted, statistics.volume_moves),
         ("volume moves", "out of bounds", statistics.volume_out_of_bounds, statistics.volume_moves),
+        ("local moves", "accepted", statistics.local_accepted, statistics.local_moves),
     ]
     rows = []
     for move, name, count, tried in counts:
@@ -104,7 +106,9 @@ def settings(manifest: Manifest, shown: DisplayUnits) -> str:
     rows.append(["steps", f"{manifest.steps:,}"])
     if manifest.settings.timestep is None:
         rows.append(["timestep", "auto"])
-    rows += _options(manifest.settings, shown)
+    rows += _options(manifest.settings.but(local_cycle=None), shown)
+    if manifest.settings.local_cycle:
+        rows.append(["cycle of local moves", describe_cycle(manifest.settings)])
     rows += _options(manifest.options, shown)
     rows += [[f"version of {package}", version] for package, version in manifest.versions.items()]
     return markup.table(["setting", "value"], rows, text_columns=2, most_open_rows=len(rows))

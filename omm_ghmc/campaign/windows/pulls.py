@@ -9,6 +9,7 @@ import numpy as np
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.sampling.growth import pull
 from omm_ghmc.sampling.observer import MASS_WEIGHT, WEIGHT
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.units import Array
 
 from .records import Survey, Walker, WalkerOutput, Window
@@ -17,11 +18,12 @@ from .walkers import Runner
 _RESTING_FRACTION = 0.2  # of a pull's steps
 _FEWEST_RESTING_PROPOSALS = 4
 _SCANNING_PROPOSALS = 20
+_WHOLE_BOX = -1  # in place of the number of a tier
 
 
-def resting_steps(pull_steps: int, steps_per_proposal: int) -> int:
+def resting_steps(pull_steps: int, settings: ChainSettings) -> int:
     """Return how long a chain runs at its end of the path between two pulls."""
-    return max(round(_RESTING_FRACTION * pull_steps), _FEWEST_RESTING_PROPOSALS * steps_per_proposal)
+    return max(round(_RESTING_FRACTION * pull_steps), _FEWEST_RESTING_PROPOSALS * settings.steps_per_cycle)
 
 
 class Puller(Runner):
@@ -43,7 +45,7 @@ class Puller(Runner):
             return super()._survey(window, index)
         sampler = self.driver.sampler
         before = sampler.snapshot()
-        with sampler.schedule.learning():
+        with sampler.schedule.learning(), self.driver.whole_box_only():
             for _ in range(_SCANNING_PROPOSALS):
                 sampler.sample_one()
         survey = super()._survey(window, index)
@@ -61,13 +63,14 @@ class Puller(Runner):
         while walker.steps < goal:
             began = time.monotonic()
             self._resume(window, walker)
-            sampler.advance(resting_steps(pull_steps, self.setup.settings.steps_per_proposal))
+            sampler.advance(resting_steps(pull_steps, self.setup.settings))
             self.driver.coordinates.check_centres(sampler.positions)
             # The chain goes on from here. The pull is a branch of it, with random numbers of its own.
             survey = walker.survey | {"settled": True}
             walker = replace(walker, snapshot=sampler.snapshot(), steps=walker.steps + pull_steps, survey=survey)
             sampler.reseed(self._seed(window, window.number, walker.steps, 1))
-            row = self._pull(downwards=window.number % 2 == 1)
+            with self.driver.whole_box_only():  # the regions take their turns in the stretches
+                row = self._pull(downwards=window.number % 2 == 1)
             output.samples.append(row[np.newaxis])
             ended = time.monotonic()
             if ended + (ended - began) > deadline:
@@ -80,12 +83,42 @@ class Puller(Runner):
         Jumps and volume moves run between the stretches, and their cost counts towards the pull's steps.
         """
         sampler = self.driver.sampler
-        length = self.setup.settings.steps_per_proposal
+        length = self.setup.settings.steps_per_cycle
         stages = len(sampler.chain.stages)
         cost_of_moves = sum(move.tries for move in sampler.schedule.moves.values())
         steps = fraction * self.setup.pull_steps * length / (length + cost_of_moves)
         count = max(1, round(steps / length))
         return count, stages * max(1, round(steps / count / stages))
+
+    def _stretch(self, goal: float, steps: int, downwards: bool) -> float:
+        """Pull on to `goal`, and return the work.
+
+        With local moves, the whole box and the regions share the steps and the way as they share a cycle. The two
+        directions take them in opposite orders, so that each is the other's reverse.
+        """
+        sampler = self.driver.sampler
+        local = self.driver.local_moves
+        if local is None:
+            return pull(sampler.chain, sampler.rng, goal, steps)
+        settings = self.setup.settings
+        stages = len(sampler.chain.stages)
+        turns = [*enumerate(tier.steps for tier in settings.tiers), (_WHOLE_BOX, settings.steps_per_proposal)]
+        if downwards:
+            turns.reverse()
+        start = sampler.manifold.targets[0]
+        steps_left = settings.steps_per_cycle
+        work = 0.0
+        for number, steps_in_a_cycle in turns:
+            steps_left -= steps_in_a_cycle
+            target = goal + (start - goal) * steps_left / settings.steps_per_cycle
+            own_steps = steps * steps_in_a_cycle / settings.steps_per_cycle
+            if number == _WHOLE_BOX:
+                work += pull(sampler.chain, sampler.rng, target, stages * max(1, round(own_steps / stages)))
+            else:
+                work += local.pull(number, target, own_steps)
+            if work == math.inf:
+                break
+        return work
 
     def _pull(self, downwards: bool) -> Array:
         """Pull the loaded state over the whole path, and return the row that records it."""
@@ -101,7 +134,7 @@ class Puller(Runner):
         for (count, steps), start, end in zip(legs, path[:-1], path[1:], strict=True):
             work = 0.0
             for target in np.linspace(start, end, count + 1)[1:].tolist():
-                work += pull(sampler.chain, sampler.rng, target, steps)
+                work += self._stretch(target, steps, downwards)
                 if work == math.inf:
                     return self._row(works, states)
                 if target == end:

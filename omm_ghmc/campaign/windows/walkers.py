@@ -10,7 +10,7 @@ import numpy as np
 import openmm
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
-from omm_ghmc.engines.driver.equilibration import equilibrate
+from omm_ghmc.engines.driver.equilibration import equilibrate, equilibrate_locally
 from omm_ghmc.engines.driver.potentials import make_potential
 from omm_ghmc.engines.driver.sweeps import sweep
 from omm_ghmc.engines.integrator.device import DeviceSampler
@@ -24,6 +24,7 @@ from omm_ghmc.model.topology import rebuild
 from omm_ghmc.model.torsions import Torsions
 from omm_ghmc.sampling.moves.jumps import Jumps, Rotor
 from omm_ghmc.sampling.observer import WEIGHT
+from omm_ghmc.sampling.sampler import Snapshot
 from omm_ghmc.sampling.terms import START
 from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, make_context, with_threads
 from omm_ghmc.support.contexts.states import default_box, set_shared_parameters
@@ -73,6 +74,7 @@ class Runner:
             flattened=[watched[which] for which in self._flattened],
             rotors=list(self._rotors.values()),
             masses=None if options.sampling_masses is None else np.array(options.sampling_masses),
+            also_local=setup.conditions.flattened,
         )
         potential = make_potential(context, self._model, setup.settings)
         if potential.quick and options.conventions < 3:
@@ -82,6 +84,7 @@ class Runner:
         traced = [*watched, *(restraint.coordinate for restraint in restraints)]
         self._traced = CoordinateSet(traced, self._model.particles) if traced else None
         self._on_device: DeviceSampler | None = None
+        self._prepared_box: Snapshot | None = None
         self._load_start()
 
     def _coordinate_of(self, item: Watched) -> Coordinate:
@@ -150,6 +153,8 @@ class Runner:
         setup = self.setup
         sampler = self.driver.sampler
         is_slow_growth = bool(setup.path)
+        local = self.driver.local_moves
+        box = self.prepared_box() if local and start is None else None
         self._load_start(start)
         self.driver.targets = [*window.targets, *setup.conditions.held.targets]
         # The chains at one end of a path share their targets, so their numbers tell their seeds apart.
@@ -160,10 +165,41 @@ class Runner:
         route = self.route(window, index, straight=start is not None or is_slow_growth)
         tune_timestep = setup.settings.timestep is None
         adapt_moves = not is_slow_growth  # all pulls must run the very same moves
-        equilibrate(self.driver, setup.options.equilibration_steps, tune_timestep, route, adapt_moves)
+        if local and box:
+            self._take_prepared_box(box)
+            equilibrate_locally(self.driver, local, setup.options.equilibration_steps, route, adapt_moves)
+        else:
+            equilibrate(self.driver, setup.options.equilibration_steps, tune_timestep, route, adapt_moves)
         survey = self._survey(window, index)
         pilot = self._pilot(len(window.targets))
         return Walker(sampler.snapshot(), done, pilot, survey)
+
+    def prepared_box(self) -> Snapshot:
+        """Return the run's start in equilibrium, with its coordinates as they were and its time steps tuned.
+
+        It follows from the seed alone. So each worker makes it once for itself, and none has to wait for another.
+        """
+        if self._prepared_box is None:
+            setup = self.setup
+            driver = self.driver
+            self._load_start()
+            values = driver.coordinates.values(driver.sampler.positions)
+            driver.targets = values.tolist()
+            driver.sampler.restart(setup.options.seed)
+            tune_timestep = setup.settings.timestep is None
+            equilibrate(driver, setup.options.equilibration_steps, tune_timestep, [values], learn=not setup.path)
+            self._prepared_box = driver.sampler.snapshot()
+        return self._prepared_box
+
+    def _take_prepared_box(self, box: Snapshot) -> None:
+        """Go on from the prepared box, with the walker's own targets and random numbers, and new velocities."""
+        driver = self.driver
+        targets = driver.targets
+        own = driver.sampler.snapshot().numbers
+        moves = box.numbers["moves"] | {name: saved for name, saved in own["moves"].items() if name == Jumps.name}
+        driver.restore(replace(box, numbers=box.numbers | {"rng": own["rng"], "moves": moves}))
+        driver.targets = targets
+        driver.sampler.draw_velocities()
 
     def _pilot(self, dimensions: int) -> list[list[float]]:
         """Run the pilot, and return its mean forces and their errors, or nothing if it was too short for those."""

@@ -1,13 +1,14 @@
 """A Sampler on the forces of an OpenMM Context, and the traffic of states between the two."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
 from openmm import unit
 
+from omm_ghmc.forces.local.source import RegionPotentials
 from omm_ghmc.forces.potential import Potential
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.gradients import check_gradients
@@ -15,10 +16,13 @@ from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.geometry.manifold.manifold import Manifold
 from omm_ghmc.model.diagnostics.checks import check_targets
+from omm_ghmc.model.layout import find_layout
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Bounds
 from omm_ghmc.model.pressure import barostat_of, shortest_side, volume_modes
 from omm_ghmc.sampling.general.chain import GeneralSampler, Variant
+from omm_ghmc.sampling.local.chain import RegionChains
+from omm_ghmc.sampling.local.cycle import CyclingSampler, LocalMoves
 from omm_ghmc.sampling.moves.jumps import Jumps, Rotor
 from omm_ghmc.sampling.moves.volume import VolumeMoves
 from omm_ghmc.sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
@@ -37,7 +41,10 @@ _NO_STATE = np.empty((0, 3))  # differs from any positions or velocities
 
 @dataclass(frozen=True)
 class ChainParts:
-    """What a chain has besides its settings and held coordinates. `masses` are reweighted sampling masses."""
+    """What a chain has besides its settings and held coordinates.
+
+    `masses` are reweighted sampling masses. Local moves centre on the held coordinates and on those of `also_local`.
+    """
 
     bounds: Bounds = Bounds()
     restraints: Sequence[Restraint] = ()
@@ -45,6 +52,7 @@ class ChainParts:
     rotors: Sequence[Rotor] = ()
     masses: Array | None = None
     variant: Variant = Variant()
+    also_local: Sequence[Coordinate] = ()
 
 
 class Driver:
@@ -86,6 +94,7 @@ class Driver:
         self.sampler = self._make_sampler()
         self.has_barostat = barostat_of(model.system) is not None
         self.volume_moves: VolumeMoves | None = None
+        self.local_moves: LocalMoves | None = None
         self._add_moves()
 
         self.on_new_positions: Callable[[Array], None] | None = None  # called by `load`, with molecules made whole
@@ -110,10 +119,10 @@ class Driver:
         arguments = self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned
         if self.parts.variant:
             return GeneralSampler(self.parts.variant, *arguments)
-        return Sampler(*arguments)
+        return CyclingSampler(*arguments) if self.settings.local_cycle else Sampler(*arguments)
 
     def _add_moves(self) -> None:
-        """Schedule the jumps and the volume moves, where there are any."""
+        """Schedule the jumps, the volume moves and the local moves, where there are any."""
         model = self.model
         length = self.settings.steps_per_proposal
         if self.parts.rotors:
@@ -122,10 +131,22 @@ class Driver:
         modes = volume_modes(model, self.settings, dict(self.context.getParameters()))
         if modes:
             limit = shortest_side(model.system)
+            if self.settings.local_cycle:  # a cycle is long, however short its proposal of the whole box
+                length = max(length, 2 * self.potential.gap // 3)
             self.volume_moves = VolumeMoves(
                 modes, self.manifold, model.particles, self.potential.set_box, limit, length, self.potential.gap
             )
             self.sampler.schedule.add(self.volume_moves)
+        if self.settings.local_cycle:
+            layout = find_layout(model, self.coordinates.coordinates, self.parts.also_local)
+            potentials = RegionPotentials(self.context, self.potential, model.particles.box)
+            chains = RegionChains(layout, potentials, self.restrained, self.flattened)
+            self.local_moves = LocalMoves(self.sampler, chains)
+            self.sampler.schedule.add(self.local_moves)
+
+    def whole_box_only(self) -> AbstractContextManager[None]:
+        """Return a block in which the chain makes no local moves."""
+        return self.local_moves.paused() if self.local_moves else nullcontext()
 
     @property
     def all_coordinates(self) -> list[Coordinate]:

@@ -5,16 +5,19 @@ and the Metropolis test would accept nothing.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 
+from omm_ghmc.sampling.local.cycle import LocalMoves
+from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .driver import Driver
 from .isomers import Isomer
+from .langevin import Langevin, LocalLangevin
 from .minimizer import relieve
 from .steering import Integrity, drag, shortest_way
-from .tuning import tune_timestep
+from .tuning import tune_regions, tune_timestep
 
 _FRICTION = 20.0  # 1/ps; carries off the work of steering
 _STEPS_PER_MOVE = 4  # of the targets
@@ -22,42 +25,7 @@ _STEERING_ATTEMPTS = 3
 _COOLING_STRETCH = 10  # steps
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
 _FEWEST_VOLUME_TRIES = 50  # while cooling
-_REGROWTH = 1.05  # of a shortened time step, after each stable run
-_MOST_SHORTENING = 100  # of the time step
-
-
-class Langevin:
-    """Unadjusted dynamics that backs off, with a shorter step, when it overheats.
-
-    `run_steps(steps, timestep)` comes from `Sampler.unadjusted`, and returns whether the steps could be taken.
-    """
-
-    def __init__(self, driver: Driver, run_steps: Callable[[int, float], bool]) -> None:
-        self._driver = driver
-        self._run_steps = run_steps
-        safe_timestep = driver.model.safe_timestep_with(driver.sampler.masses)
-        self._longest_timestep = min(safe_timestep, driver.settings.timestep or math.inf)
-        self._timestep = self._longest_timestep
-        self._too_hot = 2 * driver.manifold.degrees_of_freedom + 50  # kT of kinetic energy, over four times the mean
-
-    def run(self, steps: int) -> bool:
-        """Take the steps, and return whether they were stable. If not, the positions stay as they were."""
-        sampler = self._driver.sampler
-        before = sampler.positions.copy()
-        if self._run_steps(steps, self._timestep):
-            if sampler.kinetic_energy < self._too_hot * sampler.chain.thermostat.kt:
-                self._timestep = min(self._longest_timestep, _REGROWTH * self._timestep)
-                return True
-            heat_is_released_strain = self._driver.full_potential() < self._driver.full_potential(before)
-            if heat_is_released_strain:
-                sampler.draw_velocities()
-                return True
-            sampler.positions[:] = before
-            sampler.manifold.linearize(sampler.metric, sampler.point)
-            sampler.evaluate()
-        sampler.draw_velocities()
-        self._timestep = max(self._timestep / 2, self._longest_timestep / _MOST_SHORTENING)
-        return False
+_SETTLING_CYCLES = 4  # at least, after local steering; they let the outer water forget the start that walkers share
 
 
 def equilibrate(
@@ -79,7 +47,7 @@ def equilibrate(
         if attempt > 0:
             driver.rewind(start)
         with sampler.unadjusted(_FRICTION) as run_steps, learning():
-            langevin = Langevin(driver, run_steps)
+            langevin = Langevin.of_whole_box(driver, run_steps)
             _steer(driver, langevin, steps, goals)
             _cool(driver, langevin, math.ceil(steps / 3 / _COOLING_STRETCH))
         if not isomer.differs(sampler.positions):
@@ -87,14 +55,46 @@ def equilibrate(
     if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
         sampler.draw_velocities()
     exact_steps = steps - steps // 3
-    with sampler.off_the_record(), learning():
+    with sampler.off_the_record(), learning(), driver.whole_box_only():
         if tune:
             tune_timestep(driver, exact_steps)
         else:
             sampler.advance(exact_steps)
+    if tune and learn and driver.local_moves:
+        tune_regions(driver, driver.local_moves)
 
 
-def _steer(driver: Driver, langevin: Langevin, steps: int, goals: Sequence[Array]) -> None:
+def equilibrate_locally(
+    driver: Driver, local: LocalMoves, steps: int, route: Sequence[Array], learn: bool = True
+) -> None:
+    """Do as `equilibrate`, mostly by local moves, from a box that is in equilibrium and has its time steps.
+
+    If a region is too tight for the way, the whole box is steered instead.
+    """
+    sampler = driver.sampler
+    start = sampler.snapshot()
+    isomer = Isomer(driver.model.system, driver.settings.kt, start.positions)
+    try:
+        with sampler.unadjusted(_FRICTION) as run_steps:
+            langevin = LocalLangevin(driver, local, run_steps, _FRICTION)
+            _steer(driver, langevin, steps, route)
+            with driver.potential.without_energy():
+                for _ in range(math.ceil(steps / 3 / _COOLING_STRETCH)):
+                    langevin.run(_COOLING_STRETCH)
+        succeeded = not isomer.differs(sampler.positions)
+    except GHMCError:
+        succeeded = False
+    if not succeeded:
+        driver.rewind(start)
+        equilibrate(driver, steps, False, route, learn)
+    sampler.evaluate()
+    if learn and driver.settings.timestep is None:
+        tune_regions(driver, local, innermost_only=True)
+    with sampler.off_the_record(), sampler.schedule.learning() if learn else nullcontext():
+        sampler.advance(max(steps - steps // 3, _SETTLING_CYCLES * driver.settings.steps_per_cycle))
+
+
+def _steer(driver: Driver, langevin: Langevin | LocalLangevin, steps: int, goals: Sequence[Array]) -> None:
     """Drag the targets through the goals, in at least half of `steps` unless they are close."""
     driver.sampler.evaluate()
     integrity = Integrity(driver)

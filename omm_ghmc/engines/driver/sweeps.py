@@ -8,8 +8,8 @@ from omm_ghmc.sampling.terms import KNOTS, LOWER, STIFFNESS, UPPER
 from omm_ghmc.support.units import Array, wrap
 
 from .driver import Driver
-from .equilibration import Langevin
 from .isomers import Isomer
+from .langevin import Langevin, LocalLangevin
 from .steering import Integrity
 
 _FRICTION = 4.0  # 1/ps
@@ -37,7 +37,10 @@ def sweep(driver: Driver, index: int, direction: int, steps: int) -> list[list[f
     bias = sampler.chain.bias
     shapes = np.zeros_like(bias.shapes)  # the spring stands in for the bias
     with sampler.unadjusted(_FRICTION) as run_steps, sampler.overriding(bias, active=1, shapes=shapes):
-        spring = _MovingSpring(driver, Langevin(driver, run_steps), index, shapes)
+        langevin: Langevin | LocalLangevin = Langevin.of_whole_box(driver, run_steps)
+        if driver.local_moves and driver.local_moves.surrounds(driver.flattened.atoms[index]):
+            langevin = LocalLangevin(driver, driver.local_moves, run_steps, _FRICTION)
+        spring = _MovingSpring(driver, langevin, index, shapes)
         samples_per_stride = max(1, steps // KNOTS // _STEPS_PER_SAMPLE)
         points = spring.pull(direction, samples_per_stride, is_damaged)
     driver.rewind(start)
@@ -48,15 +51,14 @@ def sweep(driver: Driver, index: int, direction: int, steps: int) -> list[list[f
 class _MovingSpring:
     """A harmonic restraint on one flattened coordinate. How far that lags behind it measures the mean force."""
 
-    def __init__(self, driver: Driver, langevin: Langevin, index: int, shapes: Array) -> None:
-        self._sampler = driver.sampler
+    def __init__(self, driver: Driver, langevin: Langevin | LocalLangevin, index: int, shapes: Array) -> None:
         self._langevin = langevin
         self._index = index
         self._shapes = shapes
         self._kt = driver.settings.kt
         self._period = driver.flattened.coordinates[index].period
         self._bias = driver.sampler.chain.bias
-        self._sampler.evaluate()
+        driver.sampler.evaluate()
         if self._period:
             self._stride = self._period / KNOTS
         else:
@@ -86,7 +88,7 @@ class _MovingSpring:
             self._centre += direction * self._stride / samples
             self._shapes[self._index, STIFFNESS] = self._stiffness
             self._shapes[self._index, [LOWER, UPPER]] = self._centre
-            self._sampler.evaluate()
+            self._langevin.follow_terms()
             lag += wrap(self._centre - self._next_value(), self._period) / samples
         return lag
 

@@ -1,13 +1,17 @@
 """What timestep="auto" chooses: the step itself, and the proposals that go with it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.forces.quick.stand_in import observation_gap
 from omm_ghmc.model.model import Model
+from omm_ghmc.sampling.local.cycle import LocalMoves
 from omm_ghmc.sampling.observer import ACCEPTANCE
+from omm_ghmc.sampling.sampler import Sampler
 from omm_ghmc.sampling.settings import ChainSettings
 
 from .driver import Driver
@@ -23,6 +27,7 @@ _HEAVY_HYDROGEN = 3.0  # amu
 _JUMP_BUDGET = 100_000
 
 _FEWEST_TUNING_PROPOSALS = 30
+_REGION_TUNING_STEPS = 1200
 _LONGEST_TIMESTEP = 1.0  # ps
 _SEARCH_GAIN = 0.15  # the first change of ln Δt after a proposal that was sure to be accepted
 _WORST_ERROR = -4.0  # so that one rejection shrinks the step by no more than four such changes
@@ -90,7 +95,25 @@ def tune_timestep(driver: Driver, steps: int) -> None:
     if _is_searched(driver):
         _search(driver, steps)
     else:
-        _fit(driver, steps)
+        _fit(driver.sampler, steps, partial(_target_acceptance, driver))
+
+
+def tune_regions(driver: Driver, local: LocalMoves, innermost_only: bool = False) -> None:
+    """Tune the time step of each tier on one region of it, which is then thrown away.
+
+    A region has few atoms, so its step can be longer than the whole box's. If it must be shorter, something near the
+    coordinate is stiff, and the whole box takes that step too.
+    """
+    chain = driver.sampler.chain
+    local.timesteps = local.timesteps or [chain.timestep] * len(local.tiers)
+    for number in range(1 if innermost_only else len(local.tiers)):
+        if cheap := local.draw(number):
+            sampler = cheap.sampler
+            sampler.draw_velocities()
+            _fit(sampler, _REGION_TUNING_STEPS, partial(_target_acceptance, driver))
+            local.timesteps[number] = sampler.chain.timestep
+    local.timesteps = np.minimum.accumulate(local.timesteps).tolist()
+    chain.timestep = min(chain.timestep, local.timesteps[-1])
 
 
 def _is_searched(driver: Driver) -> bool:
@@ -138,13 +161,12 @@ def _search(driver: Driver, steps: int) -> None:
     chain.timestep = math.exp(np.quantile(later_half, 0.25))
 
 
-def _fit(driver: Driver, steps: int) -> None:
-    """Tune by fitting the law 1 - acceptance = c Δt^power to short proposals.
+def _fit(sampler: Sampler, steps: int, aim: Callable[[float], float]) -> None:
+    """Tune by fitting the law 1 - acceptance = c Δt^power to short proposals. `aim` is the acceptance, by time step.
 
     In a large system, rejections grow smoothly as a power of Δt, and hardly along a proposal. The first third of the
     proposals is left out of the fit: they reject more while the state is still relaxing.
     """
-    sampler = driver.sampler
     chain = sampler.chain
     settings = sampler.settings.but(steps_per_proposal=min(sampler.settings.steps_per_proposal, _TRIAL_PROPOSAL))
     shortest, longest = settings.length_range
@@ -155,7 +177,7 @@ def _fit(driver: Driver, steps: int) -> None:
             rejection = 1 - sampler.sample_one()[ACCEPTANCE]
             trials.append((rejection, chain.timestep**power))
             sum_of_rejections, sum_of_powers = np.sum(trials[len(trials) // 3 :], axis=0)
-            wanted_rejection = 1 - _target_acceptance(driver, chain.timestep)
+            wanted_rejection = 1 - aim(chain.timestep)
             best = (wanted_rejection * sum_of_powers / max(sum_of_rejections, 1e-9)) ** (1 / power)
             lowest = chain.timestep / _MOST_SHRINKAGE
             highest = min(_MOST_GROWTH * chain.timestep, _LONGEST_TIMESTEP)

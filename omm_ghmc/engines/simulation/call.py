@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 from openmm import unit
 
+from omm_ghmc.engines.driver.regions import Purpose, plan_local_moves
+from omm_ghmc.geometry.coordinates.geometric import Distance
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.options import ConditionKeywords, RuntimeKeywords, SystemArguments
+from omm_ghmc.model.options import ConditionKeywords, Held, RuntimeKeywords, SystemArguments
 from omm_ghmc.model.pressure import volume_modes
 from omm_ghmc.sampling.general.chain import Variant
 from omm_ghmc.sampling.general.matrices import checked_matrix
@@ -15,6 +17,8 @@ from omm_ghmc.support.options.declaration import Option, option
 from omm_ghmc.support.options.docstrings import ENSEMBLE, EXECUTION, PROPOSALS, SOLVER
 from omm_ghmc.support.options.parsers import as_given, one_of
 from omm_ghmc.support.units import Numbers
+
+_USUAL_DISTANCE = 0.6  # nm; for a target that is yet to be read off the positions
 
 
 class SimulationCall(SystemArguments, ChainSettings, ConditionKeywords, RuntimeKeywords):
@@ -51,6 +55,7 @@ class SimulationCall(SystemArguments, ChainSettings, ConditionKeywords, RuntimeK
             "friction",
             "steps_per_proposal",
             "jumps",
+            "local_moves",
             "scheme",
             "splitting",
             "sampling_hydrogen_mass",
@@ -63,6 +68,15 @@ class SimulationCall(SystemArguments, ChainSettings, ConditionKeywords, RuntimeK
         SOLVER: ["newton_tolerance", "max_newton_iterations", "reverse_tolerance"],
     }
     reworded = {"timestep": {"help": "A time, or 'auto' for ``equilibrate`` to tune it"}}
+
+    def with_local_moves(self, model: Model, settings: ChainSettings, variant: Variant, platform: str) -> ChainSettings:
+        """Return the settings with the cycle of local moves, if those are asked for."""
+        held = self.constraints or Held()
+        pairs = zip(held.coordinates, held.targets, strict=True)
+        distances = [target or _USUAL_DISTANCE for coordinate, target in pairs if isinstance(coordinate, Distance)]
+        obstacle = "reflection and the matrices move all atoms together" if variant else None
+        purpose = Purpose(platform, held.coordinates, span=max(distances, default=0.0), obstacle=obstacle)
+        return plan_local_moves(model, settings, purpose).applied_to(settings)
 
     def variant(self, model: Model, settings: ChainSettings, parameters: Mapping[str, float]) -> Variant:
         """Return the checked matrices and walls. `settings` and `parameters` are the simulation's present ones."""

@@ -118,6 +118,7 @@ class GHMCSimulation(app.Simulation):
         settings = automatic_settings(model, call.settings_for(len(model.masses)), name)
         variant = self._check(model, settings, self._held.targets, {})
         check_choice_of_forces(model, settings, name)
+        settings = call.with_local_moves(model, settings, variant, name)
         with opening(name) as platform:
             super().__init__(call.topology, call.system, Stepper(settings), platform, with_threads(name, properties))
         self._make_driver(model, settings, variant, self._held.targets)

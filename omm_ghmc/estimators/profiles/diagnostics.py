@@ -24,6 +24,8 @@ _LARGE_CURL = 2 * _COARSE  # kT round one cell
 _LOW_ACCEPTANCE = 0.2
 _LOW_SHARE = 0.05  # of a window's samples, as its effective sample size
 _FEW_SAMPLES = 50  # in a window
+_FEW_CYCLES = 24  # of local moves, in a window; each is a sample, and far longer than a proposal
+_LOW_LOCAL_ACCEPTANCE = 0.5
 _FEW_BLOCKS = 10  # independent ones in a window
 _MOST_NAMED = 8  # windows in one message
 _FEW_ROUND_A_CIRCLE = 8  # windows
@@ -31,6 +33,10 @@ FEWEST_ALONG_A_LINE = 4  # on two windows all rules agree, and on three they oft
 BIASED = (
     "This run used scheme='unadjusted', which has no Metropolis test, so every window is biased by the time step. "
     "Repeat it at a smaller step to see by how much."
+)
+_TOO_FEW_CYCLES = (
+    f"The whole box moved in fewer than {_FEW_CYCLES} cycles of local moves at WINDOWS, so the error bars may miss the "
+    "slow noise of the atoms outside the region. Raise steps."
 )
 _HIDDEN = (
     "A slow motion that the coordinates do not describe (a hidden barrier) is the usual cause. Find it in the "
@@ -63,6 +69,7 @@ class Diagnostics:
         "The mean force drifts between the first and second half of the run at WINDOWS. Raise steps, or start a "
         "new run with more equilibration_steps."
     )
+    samples_are_cycles = True  # where there are local moves
     more_samples = "steps"  # the keyword that gives them
     points = "windows"  # of the grid
     on_a_coarse_grid = ""  # a further sentence for the warnings about the grid
@@ -128,6 +135,7 @@ class Diagnostics:
         disagreeing = []
         drifting = []
         undersampled = []
+        few_cycles = []
         for window, result in self.estimates.items():
             disagrees = self._is_worth_a_warning(window, result.walker_gap, parts=1)
             if disagrees:
@@ -135,8 +143,12 @@ class Diagnostics:
             if self._is_worth_a_warning(window, result.drift, parts=2):
                 drifting.append(window)
             is_slow = not disagrees and self._is_noisy(window) and self._is_correlated(window)
-            if is_slow or result.samples < self.fewest_samples:
+            is_cycled = result.statistics.local_moves > 0 and self.samples_are_cycles
+            if is_cycled and result.samples < _FEW_CYCLES:
+                few_cycles.append(window)
+            elif is_slow or (result.samples < self.fewest_samples and not is_cycled):
                 undersampled.append(window)
+        self._flag(few_cycles, _TOO_FEW_CYCLES)
         self._flag(disagreeing, self.disagreement)
         self._flag(drifting, self.drift)
         self._flag(
@@ -163,6 +175,11 @@ class Diagnostics:
         crowded = crowding(moves.volume_moves, moves.volume_out_of_bounds)
         if crowded:
             self.warnings.append(crowded)
+        if moves.local_accepted < _LOW_LOCAL_ACCEPTANCE * moves.local_moves:
+            self.warnings.append(
+                f"Only {moves.local_accepted} of {moves.local_moves} local moves were accepted, so most steps were "
+                "wasted. A new run would be faster with a smaller radius, or with local_moves='none'."
+            )
         stuck = {window: counts for window, counts in windows.items() if counts.acceptance < _LOW_ACCEPTANCE}
         if stuck:
             total = sum(stuck.values(), Statistics())

@@ -30,7 +30,7 @@ class Clusters:
 
 @record
 class Grid:
-    """Some of the atoms, by column and by thin slice of it. Their clusters run from `first` up to `end`."""
+    """The atoms, by column and by thin slice of it. Their clusters run from `first` up to `end`."""
 
     atoms: Unsigned
     first: int

@@ -168,12 +168,12 @@ def _push(work: Work, slot: int) -> None:
 
 @entry
 def _add_pairs(work: Work, screening: Polynomial, out: Floats2D) -> None:
-    """Add to `out` the forces on the moving atoms, from all the pairs that they list."""
+    """Add to `out` the forces of all the listed pairs."""
     lists = work.lists
     forces = work.forces
-    for start in range(lists.moving.first * PLACES, lists.moving.end * PLACES, LANES):
+    for start in range(lists.grid.first * PLACES, lists.grid.end * PLACES, LANES):
         store(forces, start, broadcast(0))
-    for slot in range(lists.moving.first * LANES, lists.moving.end * LANES):
+    for slot in range(lists.grid.first * LANES, lists.grid.end * LANES):
         _find_distances(work, slot)
         number = row_for(work.pair_types, lists, slot)
         row = work.pair_types.rows[number]
@@ -189,19 +189,19 @@ def _add_pairs(work: Work, screening: Polynomial, out: Floats2D) -> None:
             _find_strengths(work, slot, row, screening, signed(GENERAL))
         _push(work, slot)
     slots = lists.clusters.slots
-    for atom in lists.moving.atoms:
+    for atom in lists.grid.atoms:
         own = place_of(slots[atom])
         for axis in range(3):
             out[atom, axis] += forces[unsigned(own + axis * LANES)]
 
 
 class DirectForces:
-    """The forces of a pair potential on the `moving` atoms, by default all. `buffer` is the list's, in nm."""
+    """The forces of a pair potential. `buffer` is the list's, in nm."""
 
-    def __init__(self, potential: PairPotential, moving: Indices | None = None, buffer: float = BUFFER) -> None:
+    def __init__(self, potential: PairPotential, buffer: float = BUFFER) -> None:
         self._screening = potential.screening
         cutoff = potential.cutoff
-        self._neighbours = NeighbourList(len(potential.types), potential.excluded, cutoff, buffer, moving)
+        self._neighbours = NeighbourList(len(potential.types), potential.excluded, cutoff, buffer)
         lists = self._neighbours.lists
         terms = 3 if potential.table[..., 2].any() else 2
         table = (potential.table * POWERS)[..., :terms]

@@ -97,8 +97,9 @@ def _spread_with(mesh: Mesh, atoms: Unsigned, order: int) -> None:
 
 
 @inline
-def _collect_with(mesh: Mesh, atoms: Unsigned, order: int, out: Floats2D) -> None:
-    """Add to `out` each atom's charge times the field, which is minus the slope of the splined potential."""
+def _collect_with(mesh: Mesh, atoms: Unsigned, order: int, out: Floats2D) -> float:
+    """Add to `out` each atom's charge times the field, minus the slope of the splined potential. Return Σ q φ."""
+    energy = 0.0
     values = mesh.values
     weights = mesh.weights
     for atom in atoms:
@@ -124,6 +125,8 @@ def _collect_with(mesh: Mesh, atoms: Unsigned, order: int, out: Floats2D) -> Non
         add_to_row(out, atom, -charge * total(slope_x * along_z), row(mesh.scale, 0))
         add_to_row(out, atom, -charge * total(slope_y * along_z), row(mesh.scale, 1))
         add_to_row(out, atom, -charge * total(slope_z), row(mesh.scale, 2))
+        energy += charge * total(level * along_z)
+    return energy
 
 
 @entry
@@ -156,12 +159,11 @@ def _take_potential(mesh: Mesh, potential: Singles2D) -> None:
 
 
 @entry
-def _collect(mesh: Mesh, atoms: Unsigned, out: Floats2D) -> None:
-    """Add the forces of the potential on the mesh, whose margins have been filled."""
+def _collect(mesh: Mesh, atoms: Unsigned, out: Floats2D) -> float:
+    """Add the forces of the potential on the mesh, whose margins have been filled, and return the energy in it."""
     if mesh.order == OPENMM_ORDER:
-        _collect_with(mesh, atoms, signed(OPENMM_ORDER), out)
-    else:
-        _collect_with(mesh, atoms, signed(HIGH_ORDER), out)
+        return _collect_with(mesh, atoms, signed(OPENMM_ORDER), out)
+    return _collect_with(mesh, atoms, signed(HIGH_ORDER), out)
 
 
 def _spline_pieces(order: int) -> list[Polynomial]:
@@ -246,8 +248,8 @@ class MeshForces:
         waves = scipy.fft.ifftn(waves, axes=(0, 1), norm="forward", overwrite_x=True)
         _take_potential(self._mesh, scipy.fft.irfft(waves, shape[2], norm="forward").reshape(-1, shape[2]))
 
-    def add(self, atoms: Unsigned, out: Array, positions: Array | None = None) -> None:
-        """Without `positions`, the atoms are where `solve` had them."""
+    def add(self, atoms: Unsigned, out: Array, positions: Array | None = None) -> float:
+        """Add the forces, and return Σ q φ. Without `positions`, the atoms are where `solve` had them."""
         if positions is not None:
             _locate(self._mesh, positions, atoms)
-        _collect(self._mesh, atoms, out)
+        return _collect(self._mesh, atoms, out)

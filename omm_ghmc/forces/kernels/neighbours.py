@@ -1,8 +1,7 @@
 """A buffered list, for each atom, of the clusters that hold its partners.
 
 The list is built round an *anchor* for each atom, and anew once an atom is half the buffer away from its anchor. So
-it changes no result beyond rounding. An atom lists only later slots, which gives every pair once. Atoms that stand
-still are sorted last and have no lists of their own, so the work follows the number of atoms that move.
+it changes no result beyond rounding. An atom lists only later slots, which gives every pair once.
 """
 
 import math
@@ -52,12 +51,11 @@ _BITS = (np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1).astype(np.uint32)
 
 @record
 class Lists:
-    """The lists of all moving slots, end to end."""
+    """The lists of all slots, end to end."""
 
     clusters: Clusters
     images: Images
-    moving: Grid
-    still: Grid
+    grid: Grid
     starts: Unsigned  # by slot
     entries: Unsigned  # where the image's places start, the cluster's first slot, and the row of `limits`
     size: int
@@ -157,13 +155,11 @@ def _build_lists(lists: Lists, box: Floats2D, reach: float) -> bool:
     images = lists.images
     forget_images(images)
     lists.size = 0
-    for cluster in range(lists.moving.first, lists.moving.end):
+    for cluster in range(lists.grid.first, lists.grid.end):
         lists.allowed[cluster] = clusters.filled[cluster]
-    for cluster in range(lists.moving.first, lists.moving.end):
+    for cluster in range(lists.grid.first, lists.grid.end):
         images.found_count = 0
-        find_images(images, clusters, lists.moving, cluster, box, reach)
-        if len(lists.still.atoms):
-            find_images(images, clusters, lists.still, cluster, box, reach)
+        find_images(images, clusters, lists.grid, cluster, box, reach)
         room = len(lists.entries) - lists.size
         if max(images.count, images.found_count) >= len(images.clusters) or room < LANES * _ENTRY * images.found_count:
             return False
@@ -175,7 +171,7 @@ def _build_lists(lists: Lists, box: Floats2D, reach: float) -> bool:
                 _flip_excluded(lists, slot)
                 _list_partners(lists, slot % LANES)
                 _flip_excluded(lists, slot)
-    lists.starts[lists.moving.end * LANES] = lists.size
+    lists.starts[lists.grid.end * LANES] = lists.size
     return True
 
 
@@ -197,63 +193,51 @@ def _extrapolate(grid: Grid, positions: Floats2D, before: Floats2D, factor: floa
 
 @entry
 def _follow(lists: Lists, positions: Floats2D, copy: Floats2D) -> None:
-    """Put the moving atoms and their images at these positions, and keep a copy of those."""
-    for atom in lists.moving.atoms:
+    """Put the atoms and their images at these positions, and keep a copy of those."""
+    for atom in lists.grid.atoms:
         set_row(copy, atom, row(positions, atom))
-    place_atoms(lists.moving, lists.clusters, positions)
+    place_atoms(lists.grid, lists.clusters, positions)
     place_images(lists.images, lists.clusters)
 
 
 class NeighbourList:
-    """The list for the `moving` atoms among `count`, by default all. The box must be twice the cutoff or more.
+    """The list for `count` atoms. The box must be twice the cutoff or more."""
 
-    The other atoms are taken to stand still for as long as the box stays the same.
-    """
-
-    def __init__(
-        self, count: int, excluded: Indices2D, cutoff: float, buffer: float, moving: Indices | None = None
-    ) -> None:
+    def __init__(self, count: int, excluded: Indices2D, cutoff: float, buffer: float) -> None:
         self._reach = cutoff + buffer
         self._buffer = buffer
         self._box = np.zeros((3, 3))
         self._half_built = False  # stays true if Ctrl-C interrupts a build
         self._anchors = np.zeros((count, 3))
         self._before = np.zeros((count, 3))
-        moves = np.zeros(count, bool)
-        moves[slice(None) if moving is None else moving] = True
-        first_still = 1 + most_clusters(int(moves.sum()))
-        capacity = first_still + most_clusters(count - int(moves.sum()))
+        capacity = 1 + most_clusters(count)
         both_ways = np.unique(np.concatenate([excluded @ [count, 1], excluded @ [1, count]]))
         self.lists = Lists(
             clusters=make_clusters(count, capacity),
-            images=make_images(2 * first_still, capacity),
-            moving=make_grid(np.flatnonzero(moves), 1, np.eye(3), 1),
-            still=make_grid(np.flatnonzero(~moves), first_still, np.eye(3), 1),
-            starts=np.zeros(first_still * LANES + 1, np.uint32),
-            entries=np.zeros(32 * _ENTRY * np.count_nonzero(moves) + 1, np.uint32),
+            images=make_images(2 * capacity, capacity),
+            grid=make_grid(np.arange(count), 1, np.eye(3), 1),
+            starts=np.zeros(capacity * LANES + 1, np.uint32),
+            entries=np.zeros(32 * _ENTRY * count + 1, np.uint32),
             size=0,
             limits=np.where(_BITS, cutoff**2, -1).ravel(),
-            near=np.zeros(2 * first_still + LANES, np.uint32),
+            near=np.zeros(2 * capacity + LANES, np.uint32),
             allowed=np.zeros(capacity, np.uint32),
             excluded_starts=np.searchsorted(both_ways // count, np.arange(count + 1)),
             excluded=(both_ways % count).astype(np.uint32),
         )
 
     def update(self, positions: Array, box: Array, on_sorted: Callable[[Grid], None]) -> None:
-        """Follow the moving atoms, and call `on_sorted` with each grid that had to be sorted anew."""
+        """Follow the atoms, and call `on_sorted` with the grid if it had to be sorted anew."""
         lists = self.lists
         from_scratch = self._half_built or box.tobytes() != self._box.tobytes()
-        if from_scratch or _longest_gap(lists.moving, positions, self._anchors) >= self._buffer / 2:
+        if from_scratch or _longest_gap(lists.grid, positions, self._anchors) >= self._buffer / 2:
             self._half_built = True
             if from_scratch:
                 self._use_box(box)
-                self._sort(lists.still, positions)
-                lists.allowed[:] = lists.clusters.filled
-                on_sorted(lists.still)
             self._drop_anchors(positions)
-            self._sort(lists.moving, self._anchors)
+            self._sort(lists.grid, self._anchors)
             self._build()
-            on_sorted(lists.moving)
+            on_sorted(lists.grid)
             self._half_built = False
         _follow(lists, positions, self._before)
 
@@ -262,14 +246,13 @@ class NeighbourList:
         self._box = box.copy()
         side_of_a_cluster = (LANES * box.diagonal().prod() / len(self._anchors)) ** (1 / 3)
         width = min(side_of_a_cluster, self._reach)
-        lists.moving = make_grid(lists.moving.atoms, lists.moving.first, box, width)
-        lists.still = make_grid(lists.still.atoms, lists.still.first, box, width)
+        lists.grid = make_grid(lists.grid.atoms, lists.grid.first, box, width)
 
     def _drop_anchors(self, positions: Array) -> None:
         """Put each anchor ahead of its atom, along the last step. The list then lasts nearly twice as long."""
-        last_step = _longest_gap(self.lists.moving, positions, self._before)
+        last_step = _longest_gap(self.lists.grid, positions, self._before)
         factor = _LEAD * self._buffer / 2 / last_step if last_step > 0 else 0.0
-        _extrapolate(self.lists.moving, positions, self._before, factor, self._anchors)
+        _extrapolate(self.lists.grid, positions, self._before, factor, self._anchors)
 
     def _sort(self, grid: Grid, positions: Array) -> None:
         sort_atoms(grid, self.lists.clusters, positions, self._box)

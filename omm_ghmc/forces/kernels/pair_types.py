@@ -32,7 +32,7 @@ class PairTypes:
 
 def make_pair_types(lists: Lists, charges: Array, types: Indices, table: Array) -> PairTypes:
     """Return the record for a `table` that is indexed by two types and a term."""
-    counts = np.bincount(types[lists.moving.atoms], minlength=len(table)) * table.any(axis=(1, 2))
+    counts = np.bincount(types, minlength=len(table)) * table.any(axis=(1, 2))
     common = np.argsort(-counts, kind="stable")[: min(_MOST_ROWS, np.count_nonzero(counts))]
     row_of_type = np.where(counts > 0, len(common), NO_ROW)
     row_of_type[common] = np.arange(len(common))

@@ -20,7 +20,7 @@ _FEW_ATOMS = 150  # for which a list of all pairs is faster
 def _sum_over_neighbours(lists: Lists, pair_types: PairTypes, coulomb: float) -> float:
     """Return the sum of `coulomb` q q' and the types' constant, over the listed pairs within the cutoff."""
     result = 0.0
-    for slot in range(lists.moving.first * LANES, lists.moving.end * LANES):
+    for slot in range(lists.grid.first * LANES, lists.grid.end * LANES):
         position = position_of(lists.clusters, slot)
         charge = broadcast(coulomb * pair_types.slot_charges[slot])
         table_row = row_for(pair_types, lists, slot)

@@ -5,9 +5,11 @@ Every kind starts from three weighted sums of its parents' positions: an origin,
 
 import math
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 import openmm
+from numpy.typing import NDArray
 
 from omm_ghmc.support.jit.compiled import entry, inline
 from omm_ghmc.support.jit.records import Floats2D, Indices, record
@@ -143,9 +145,10 @@ class Sites:
         order = parents_first(sites)
         kinds, weights, constants = zip(*(_describe(sites[index]) for index in order), strict=True)
         self._constants = np.array(constants)
-        self._fractional = [
-            k for k, index in enumerate(order) if kinds[k] == _AFFINE and sites[index].getUseBoxVectors()
-        ]
+        self._is_fractional = np.array(
+            [kind == _AFFINE and sites[index].getUseBoxVectors() for kind, index in zip(kinds, order, strict=True)]
+        )
+        self._fractional = np.flatnonzero(self._is_fractional)
         self._table = SiteTable(
             sites=np.array(order),
             kinds=np.array(kinds),
@@ -155,8 +158,31 @@ class Sites:
             constants=np.vstack(constants),
         )
 
+    def following(self, moves: NDArray[np.bool_]) -> "Sites":
+        """Return the sites that move with these atoms, and mark them in `moves` too."""
+        table = self._table
+        while True:  # once more for each level of sites that stand on others
+            kept = np.logical_or.reduceat(moves[table.parents], table.parent_starts[:-1])
+            if moves[table.sites[kept]].all():
+                break
+            moves[table.sites[kept]] = True
+        counts = np.diff(table.parent_starts)
+        kept_parents = np.repeat(kept, counts)
+        some = copy(self)
+        some._constants = self._constants[kept]
+        some._fractional = np.flatnonzero(self._is_fractional[kept])
+        some._table = SiteTable(
+            sites=table.sites[kept],
+            kinds=table.kinds[kept],
+            parent_starts=np.cumsum([0, *counts[kept]]),
+            parents=table.parents[kept_parents],
+            weights=table.weights[kept_parents],
+            constants=some._constants.reshape(-1, 3).copy(),
+        )
+        return some
+
     def place(self, positions: Array, box: Array) -> None:
-        if self._fractional:
+        if len(self._fractional):
             given = self._constants[self._fractional]
             cartesian = self._table.constants.reshape(-1, _CONSTANTS, 3)
             cartesian[self._fractional, 0] = given[:, 0] @ box

@@ -5,7 +5,6 @@ changes no result.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from omm_ghmc.forces.kernels.direct import BUFFER, DirectForces
 from omm_ghmc.forces.kernels.mesh import Ewald, MeshForces
@@ -14,14 +13,6 @@ from omm_ghmc.support.units import Array
 
 from .others import OtherForces
 from .reading import Parts
-from .terms import Terms
-
-
-def short_ranged(parts: Parts, moves: NDArray[np.bool_], buffer: float) -> list[DirectForces | Terms]:
-    """Return what adds the forces of our kernels, other than the mesh's, to the atoms that move."""
-    direct = [DirectForces(potential, np.flatnonzero(moves), buffer) for potential in parts.potentials]
-    acting = [terms.acting_on(moves) for terms in parts.terms]
-    return [*direct, *(terms for terms in acting if len(terms.atoms))]
 
 
 class QuickForces:
@@ -33,7 +24,8 @@ class QuickForces:
     def __init__(self, parts: Parts, ewald: Ewald | None, repeatable: bool = False) -> None:
         everything = np.ones(len(parts.masses), bool)
         self.others = OtherForces(parts.others, parts.masses, everything)
-        self._short_ranged = short_ranged(parts, everything, 0.0 if repeatable else BUFFER)
+        self._direct = [DirectForces(potential, 0.0 if repeatable else BUFFER) for potential in parts.potentials]
+        self._terms = [acting for terms in parts.terms if len((acting := terms.acting_on(everything)).atoms)]
         self._mesh = MeshForces(parts.charges, ewald) if ewald else None
         self._charged = np.flatnonzero(parts.charges).astype(np.uint32)
         self._sites = Sites(parts.sites) if parts.sites else None
@@ -43,8 +35,10 @@ class QuickForces:
         out.fill(0)
         if self._sites:
             self._sites.place(positions, box)
-        for part in self._short_ranged:
-            part.add(positions, box, out)
+        for direct in self._direct:
+            direct.add(positions, box, out)
+        for terms in self._terms:
+            terms.add(positions, box, out)
         if self.others:
             self.others.add(positions, box, out)
         if self._mesh:

@@ -75,9 +75,11 @@ class OtherForces:
         if self:
             set_shared_parameters(self._context, dict(parameters))
 
-    def add(self, positions: Array, box: Array, out: Array) -> None:
+    def add(self, positions: Array, box: Array, out: Array, with_energy: int = False) -> float:
+        """Add the forces to `out`, and return the energy if that is asked for."""
         if box.tobytes() != self._box.tobytes():
             self._box = box.copy()
             self._context.setPeriodicBoxVectors(*box.tolist())
-        self._reader.evaluate(positions.take(self._atoms, axis=0), False)
+        energy = self._reader.evaluate(positions.take(self._atoms, axis=0), with_energy)
         out[self._atoms] += self._reader.forces
+        return energy

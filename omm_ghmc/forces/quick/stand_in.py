@@ -8,13 +8,11 @@ from omm_ghmc.forces.kernels.mesh import Ewald
 from omm_ghmc.support.contexts.changes import update_count
 from omm_ghmc.support.contexts.reader import ForceReader
 from omm_ghmc.support.errors import warn
-from omm_ghmc.support.jit.records import Indices
 from omm_ghmc.support.units import Array
 
 from .forces import QuickForces
 from .pairs import NotCovered
 from .reading import nonbonded_force, read_parts
-from .subset import SubsetForces
 
 # What an evaluation on OpenMM's CPU platform costs, in steps on quick forces. docs/performance.md has the measurements.
 _NONBONDED = 11
@@ -24,8 +22,8 @@ _GAP = 12  # times that cost
 _SHORTEST_GAP = 192  # steps
 
 
-def observation_gap(system: openmm.System) -> int:
-    """Return the steps between observations at which OpenMM takes a small part of the time.
+def evaluation_cost(system: openmm.System) -> int:
+    """Return about how many steps on quick forces cost as much as one evaluation on OpenMM's CPU platform.
 
     It is found from the kinds of force and not by a clock, so that a seeded run repeats.
     """
@@ -33,7 +31,12 @@ def observation_gap(system: openmm.System) -> int:
     for force in system.getForces():
         if isinstance(force, openmm.CustomNonbondedForce):
             cost += _CUSTOM_WITH_A_TABLE if force.getNumTabulatedFunctions() else _CUSTOM
-    return max(_GAP * cost, _SHORTEST_GAP)
+    return cost
+
+
+def observation_gap(system: openmm.System) -> int:
+    """Return the steps between observations at which OpenMM takes a small part of the time."""
+    return max(_GAP * evaluation_cost(system), _SHORTEST_GAP)
 
 
 class StandIn:
@@ -47,25 +50,25 @@ class StandIn:
         self._system = context.getSystem()
         self._mesh: Ewald | None = None
         self.gap = observation_gap(self._system)
-        self._parameters = dict(context.getParameters())
+        self.parameters = dict(context.getParameters())
         self._groups = context.getIntegrator().getIntegrationForceGroups()
         self._updates = update_count(context)
         self._read()
 
     def _read(self) -> None:
         self._forces: QuickForces | None = None
-        self._parts = read_parts(self._system, self._parameters, self._groups)
+        self.parts = read_parts(self._system, self.parameters, self._groups)
         self.covers = True
 
     def follow(self, parameters: Mapping[str, float], groups: int) -> None:
         """Take over any change of the forces, of the global parameters, or of the mask of force groups that count."""
-        changed = {name for name, value in parameters.items() if self._parameters.get(name) != value}
+        changed = {name for name, value in parameters.items() if self.parameters.get(name) != value}
         updates = update_count(self._context)
         stale = groups != self._groups or updates != self._updates
-        self._parameters = dict(parameters)
+        self.parameters = dict(parameters)
         self._groups = groups
         self._updates = updates
-        if stale or changed & self._parts.parameters or (changed and not self.covers):
+        if stale or changed & self.parts.parameters or (changed and not self.covers):
             try:
                 self._read()
             except NotCovered as reason:
@@ -75,27 +78,21 @@ class StandIn:
         elif changed and self._forces:
             self._forces.others.set_parameters(parameters)
 
-    def _ewald(self, positions: Array, box: Array) -> Ewald | None:
+    def ewald(self, positions: Array, box: Array) -> Ewald | None:
         """Return the mesh, if the forces have one. Like OpenMM's, it is chosen once."""
-        if not self._parts.alpha:
+        if not self.parts.alpha:
             return None
         if self._mesh is None:
             # Until its first evaluation, the CPU platform reads uninitialised memory when it is asked for its mesh.
             ForceReader(self._context).evaluate(positions, False)
             _, *shape = nonbonded_force(self._system).getPMEParametersInContext(self._context)
-            self._mesh = Ewald(self._parts.alpha, tuple(map(int, shape))).cheapest(box)
+            self._mesh = Ewald(self.parts.alpha, tuple(map(int, shape))).cheapest(box)
         return self._mesh
 
     def evaluate(self, positions: Array, box: Array, out: Array) -> None:
         """Write the forces to `out`. The virtual sites among the `positions` are put in place."""
         if self._forces is None:
             repeatable = self._context.getPlatform().getName() == "Reference"
-            self._forces = QuickForces(self._parts, self._ewald(positions, box), repeatable)
-            self._forces.others.set_parameters(self._parameters)
+            self._forces = QuickForces(self.parts, self.ewald(positions, box), repeatable)
+            self._forces.others.set_parameters(self.parameters)
         self._forces.evaluate(positions, box, out)
-
-    def on_subset(self, moving: Indices, positions: Array, box: Array) -> SubsetForces:
-        """Return the forces on the atoms `moving`, while the others stand still at `positions`."""
-        forces = SubsetForces(self._parts, self._ewald(positions, box), positions, box, moving)
-        forces.others.set_parameters(self._parameters)
-        return forces

@@ -26,18 +26,20 @@ _FURTHER_REACHES = (0.2, 12.0, 100.0)  # nm; with these, the form is checked fro
 class Terms:
     """Terms of one kind: a kernel from `bonded`, with a row of atoms and a row of values for each."""
 
-    kernel: Callable[[Array, Array, Indices2D, Array, Array], None]
+    kernel: Callable[[Array, Array, Indices2D, Array, Array], float]
     atoms: Indices2D
     values: Array
     periodic: bool
+    mends_the_mesh: bool = False  # whether they only take excluded pairs out of the mesh again
 
     def acting_on(self, moves: NDArray[np.bool_]) -> "Terms":
         """Return those that touch a moving atom, and are not zero."""
         kept = moves[self.atoms].any(axis=1) & self.values.any(axis=1)
         return replace(self, atoms=self.atoms[kept], values=self.values[kept])
 
-    def add(self, positions: Array, box: Array, out: Array) -> None:
-        self.kernel(positions, box if self.periodic else _NO_BOX, self.atoms, self.values, out)
+    def add(self, positions: Array, box: Array, out: Array) -> float:
+        """Add the forces to `out`, and return the energy up to a constant."""
+        return self.kernel(positions, box if self.periodic else _NO_BOX, self.atoms, self.values, out)
 
 
 def _columns(tree: Element, path: str, names: list[str]) -> Array:
@@ -135,4 +137,5 @@ def exception_terms(tree: Element, parameters: Mapping[str, float], potential: P
     if not alpha:
         return [own]
     unmesh = partial(bonded.remove_meshed, potential.screening, potential.cutoff, alpha)
-    return [own, Terms(unmesh, pairs, potential.charges[pairs].prod(axis=1, keepdims=True), periodic)]
+    meshed_products = potential.charges[pairs].prod(axis=1, keepdims=True)
+    return [own, Terms(unmesh, pairs, meshed_products, periodic, mends_the_mesh=True)]

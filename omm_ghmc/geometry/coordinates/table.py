@@ -45,7 +45,8 @@ class CoordinateSet:
 
         positions = np.zeros((len(particles.masses) if evaluators else 0, 3))
         gradient = np.zeros((slot_starts[-1], 3))
-        self._callback = _callback(evaluators, slot_starts, positions, gradient)  # the table has only its address
+        # The table has only the address of this.
+        self.evaluate_in_python = _callback(evaluators, slot_starts, positions, gradient)
         self._owners = tape.points.owners
         self.table = CoordinateTable(
             box=particles.box,
@@ -61,7 +62,7 @@ class CoordinateSet:
             partials=np.zeros((len(tape.instructions), _MOST_ARGUMENTS)),
             registers=np.array(tape.registers),
             adjoints=np.zeros(len(tape.registers)),
-            callback=id(self._callback),
+            callback=id(self.evaluate_in_python),
             callback_positions=positions,
             callback_gradient=gradient,
         )

@@ -2,7 +2,7 @@
 
 import math
 
-from omm_ghmc.support.jit.compiled import kernel
+from omm_ghmc.support.jit.compiled import entry, kernel
 from omm_ghmc.support.jit.records import Floats, Floats2D
 from omm_ghmc.support.jit.vectors import dot, minus, plus_times, row, set_row, set_to_zero
 
@@ -57,7 +57,7 @@ def fixman_weight(constraints: Constraints, factors: Floats) -> float:
     return weight
 
 
-@kernel
+@entry
 def log_determinant(constraints: Constraints, metric: Metric, point: Point) -> float:
     """Return ln det G, up to a constant."""
     no_divisor = metric.couplings[:0]

@@ -1,4 +1,4 @@
-"""Eight numbers that a kernel works on with one instruction.
+"""Eight numbers, or sixteen, that a kernel works on with one instruction.
 
 `Lanes` is LLVM's own vector type, so the package needs no compiler and fits any CPU: where the registers are narrower,
 LLVM uses several of them. Everything here works only inside kernels, and checks no index.
@@ -19,6 +19,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import DTypeLike, NDArray
 
 LANES = 8
+WIDE = 16  # lanes, for long sums in which few of them idle
 _ALIGNMENT = 64  # bytes; a load that straddles two cache lines costs twice
 
 # For indices. numba tests a signed one for being negative, and makes a float of a signed plus an unsigned one.
@@ -52,19 +53,21 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -
 
 
 class _LanesType(types.Type):
-    def __init__(self, dtype: types.Number) -> None:
+    def __init__(self, dtype: types.Number, count: int = LANES) -> None:
         self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+        self.count = count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
 _SINGLES = _LanesType(types.float32)
+_WIDE_SINGLES = _LanesType(types.float32, WIDE)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
 def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
@@ -79,7 +82,7 @@ def _as_lanes(
         return value
     number = context.cast(builder, value, given, wanted.dtype)
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
-    return _shuffled(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * LANES)
+    return _shuffled(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * wanted.count)
 
 
 def _operands(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> list[ir.Value]:
@@ -98,7 +101,7 @@ def _define_operator(operation: Callable[..., object], of_floats: str, of_intege
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
         left, right = _operands(context, builder, signature, values)
-        if signature.return_type == _SINGLES:
+        if signature.return_type.dtype == types.float32:
             return getattr(builder, of_floats)(left, right, flags=["contract"])
         return getattr(builder, of_integers)(left, right)
 
@@ -116,23 +119,36 @@ _define_operator(operator.imul, "fmul", "mul")
 _define_operator(operator.truediv, "fdiv", "udiv")
 
 
-def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments, kind: _LanesType
+) -> ir.Value:
     """Return a pointer to the lanes that the first two arguments name: an array, and a flat index into it."""
     array_type, index_type = signature.args[:2]
     data = context.make_array(array_type)(context, builder, values[0]).data
     index = context.cast(builder, values[1], index_type, types.int64)
-    lanes_type = context.get_value_type(_LanesType(array_type.dtype))
-    return builder.bitcast(builder.gep(data, [index]), lanes_type.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(kind).as_pointer())
+
+
+def _generate_load(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
+    return builder.load(_address(context, builder, signature, values, signature.return_type), align=4)
+
+
+def _generate_broadcast(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments
+) -> ir.Value:
+    return _operands(context, builder, signature, values)[0]
 
 
 @intrinsic
 def load(_: Context, array: types.Array, start: types.Integer) -> _Typed:
     """`load(array, start)` returns the entries from `start` on, counted as in `array.flat`."""
+    return _LanesType(array.dtype)(array, start), _generate_load
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
-        return builder.load(_address(context, builder, signature, values), align=4)
 
-    return _LanesType(array.dtype)(array, start), generate
+@intrinsic
+def load_wide(_: Context, array: types.Array, start: types.Integer) -> _Typed:
+    """`load_wide(array, start)` does as `load`, for WIDE lanes."""
+    return _LanesType(array.dtype, WIDE)(array, start), _generate_load
 
 
 @intrinsic
@@ -140,20 +156,22 @@ def store(_: Context, array: types.Array, start: types.Integer, lanes: _LanesTyp
     """`store(array, start, lanes)` writes what `load` would read."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        builder.store(values[2], _address(context, builder, signature, values, signature.args[2]), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, start, _LanesType(array.dtype)), generate
+    return types.none(array, start, _LanesType(array.dtype, lanes.count)), generate
 
 
 @intrinsic
 def broadcast(_: Context, number: types.Number) -> _Typed:
     """`broadcast(number)` returns the number in every lane, in single precision."""
+    return _SINGLES(number), _generate_broadcast
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
-        return _operands(context, builder, signature, values)[0]
 
-    return _SINGLES(number), generate
+@intrinsic
+def broadcast_wide(_: Context, number: types.Number) -> _Typed:
+    """`broadcast_wide(number)` does as `broadcast`, for WIDE lanes."""
+    return _WIDE_SINGLES(number), _generate_broadcast
 
 
 @intrinsic
@@ -164,7 +182,20 @@ def where_less(_: Context, a: types.Type, b: types.Type, then: types.Type, other
         left, right, chosen, other = _operands(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("<", left, right), chosen, other)
 
-    return _SINGLES(a, b, then, otherwise), generate
+    result = _WIDE_SINGLES if _WIDE_SINGLES in (a, b, then, otherwise) else _SINGLES
+    return result(a, b, then, otherwise), generate
+
+
+@intrinsic
+def where_bits(_: Context, bits: types.Integer, lanes: _LanesType) -> _Typed:
+    """`where_bits(bits, lanes)` keeps lane k if bit k is set, and makes it zero otherwise, even if it is NaN."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
+        narrow = builder.trunc(values[0], ir.IntType(lanes.count))
+        chosen = builder.bitcast(narrow, ir.VectorType(ir.IntType(1), lanes.count))
+        return builder.select(chosen, values[1], ir.Constant(values[1].type, None))
+
+    return lanes(bits, lanes), generate
 
 
 @intrinsic
@@ -172,10 +203,10 @@ def bits_less(_: Context, a: _LanesType, b: _LanesType) -> _Typed:
     """`bits_less(a, b)` returns an integer in which bit k is set if a < b in lane k."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(LANES))
+        bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(a.count))
         return builder.zext(bits, ir.IntType(64))
 
-    return types.int64(_SINGLES, _SINGLES), generate
+    return types.int64(a, a), generate
 
 
 @intrinsic
@@ -188,15 +219,32 @@ def lowest_bit(_: Context, bits: types.Integer) -> _Typed:
     return types.int64(types.int64), generate
 
 
+def _root(builder: ir.IRBuilder, vector: ir.Value, flags: list[str]) -> ir.Value:
+    kind = ir.FunctionType(vector.type, [vector.type])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{vector.type.count}f32")
+    return builder.call(function, [vector], fastmath=flags)
+
+
 @intrinsic
 def square_root(_: Context, lanes: _LanesType) -> _Typed:
     """`square_root(lanes)` returns that of every lane."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
-        kind = ir.FunctionType(values[0].type, [values[0].type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32"), values)
+        return _root(builder, values[0], [])
 
-    return _SINGLES(_SINGLES), generate
+    return lanes(lanes), generate
+
+
+@intrinsic
+def inverse_root(_: Context, lanes: _LanesType) -> _Typed:
+    """`inverse_root(lanes)` returns 1 / √x, from the CPU's estimate and a Newton step where it has one."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Arguments) -> ir.Value:
+        flags = ["arcp", "afn", "contract", "ninf"]
+        ones = ir.Constant(values[0].type, [1.0] * lanes.count)
+        return builder.fdiv(ones, _root(builder, values[0], flags), flags=flags)
+
+    return lanes(lanes), generate
 
 
 @intrinsic
@@ -211,4 +259,4 @@ def total(_: Context, lanes: _LanesType) -> _Typed:
             vector = builder.fadd(lower, upper)
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return types.float32(_SINGLES), generate
+    return types.float32(lanes), generate

@@ -79,7 +79,7 @@ def test_boxes_from_just_twice_the_cutoff_to_a_thin_gas(seed, cutoffs):
 def errors_along_a_flight(monkeypatch):
     """With a list that is kept, as on the CPU platform. Returns the largest error, and how often the list was built."""
     made, context = made_with(4, reaction_field)
-    forces = QuickForces(StandIn(context)._parts, None)
+    forces = QuickForces(StandIn(context).parts, None)
     builds, build = [], neighbours.NeighbourList._build
     monkeypatch.setattr(neighbours.NeighbourList, "_build", lambda self: builds.append(build(self)))
     velocities = np.repeat(made.rng.normal(0, 0.0015, (30, 3)), 5, axis=0)
@@ -130,7 +130,7 @@ def test_forces_on_a_subset(forms, tolerance):
 def test_the_list_for_a_subset_does_not_grow_with_the_box():
     def work(copies):
         made, context = made_with(6, plain, bonded)
-        parts = StandIn(context)._parts
+        parts = StandIn(context).parts
         cells = np.indices((copies,) * 3).reshape(3, -1).T @ made.box
         positions = (made.positions + cells[:, None]).reshape(-1, 3)
         near = neighbours.NeighbourList(len(positions), parts.potentials[0].excluded, CUTOFF, 0.1, np.arange(20))
@@ -177,7 +177,7 @@ def test_a_wall_that_is_flat_at_the_usual_distances_is_kept(excess, distance):
 
 def test_an_interrupted_build_of_the_lists_is_done_again(monkeypatch):
     made, context = made_with(4, reaction_field)
-    forces = QuickForces(StandIn(context)._parts, None)
+    forces = QuickForces(StandIn(context).parts, None)
     of_ours(forces, made.positions, made.box)
     moved = made.positions + made.box.diagonal() / 3
     with monkeypatch.context() as patch:
