@@ -1,4 +1,4 @@
-"""The solvated systems of the benchmark's rows `gromacs`, `force-fields` and `scaling`."""
+"""The solvated systems of the benchmark's rows `gromacs`, `force-fields` and `scaling`, and larger boxes of Na⁺-Cl⁻."""
 
 import tempfile
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import openmm
-from openmm import app
+from openmm import app, unit
 
 from omm_ghmc.model.readers.force_switch import switch_forces
 from scripts.benchmarks.gromacs import gmx, shared_topologies
@@ -22,6 +22,19 @@ def water(side: float, model: str = "tip3p", cutoff: float = 0.9, **options: flo
     modeller.addSolvent(forcefield, model, boxSize=openmm.Vec3(side, side, side))
     system = forcefield.createSystem(modeller.topology, app.PME, cutoff, **options)
     return modeller.topology, system, np.array(modeller.positions._value)
+
+
+def ion_pair_in(side: float) -> Box:
+    """Return Na⁺ and Cl⁻, 0.4 nm apart, as atoms 0 and 1 of a cube of TIP3P water. The water is not yet relaxed."""
+    topology = app.Topology()
+    chain = topology.addChain()
+    for name, element in (("NA", app.element.sodium), ("CL", app.element.chlorine)):
+        topology.addAtom(name, element, topology.addResidue(name, chain))
+    modeller = app.Modeller(topology, [openmm.Vec3(-0.2, 0, 0), openmm.Vec3(0.2, 0, 0)] * unit.nanometer)
+    forcefield = app.ForceField("amber14/tip3p.xml")
+    modeller.addSolvent(forcefield, boxSize=openmm.Vec3(side, side, side))
+    system = forcefield.createSystem(modeller.topology, app.PME, 0.9)
+    return modeller.topology, system, np.array(modeller.positions.value_in_unit(unit.nanometer))
 
 
 def opls() -> Box:
