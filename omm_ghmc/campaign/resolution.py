@@ -17,6 +17,7 @@ from omm_ghmc.estimators.profiles.diagnostics import BIASED
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.geometric import Distance
 from omm_ghmc.model.diagnostics.checks import check_restraints, check_system
 from omm_ghmc.model.layout import NoLayout, find_layout
 from omm_ghmc.model.model import Model
@@ -112,7 +113,7 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
     options = _with_platform(call, model)
     if conditions.flattened:
         options = options.but(flatten="listed")
-    plan = _plan_of_local_moves(call, driver, settings, options, conditions, extremes)
+    plan = _plan_of_local_moves(call, driver, settings, options, conditions, axes, extremes)
     setup = WorkerSetup(inputs, coordinates, plan.applied_to(settings), options, conditions, watched)
     options = options.but(engine=choose_engine(setup, driver, stored.options.engine if stored else None, call.executor))
     if not stored:
@@ -224,6 +225,7 @@ def _plan_of_local_moves(
     settings: ChainSettings,
     options: CampaignSettings,
     conditions: Conditions,
+    axes: list[Axis],
     extremes: list[Array],
 ) -> Plan:
     """Return the cycle of local moves, with regions that fit into the box all over the grid."""
@@ -233,7 +235,10 @@ def _plan_of_local_moves(
     if model.periodic and settings.local_moves != "none":
         with suppress(NoLayout):  # the plan says so
             layout = find_layout(model, held, conditions.flattened)
-            span = max(layout.span(positions, model.particles.box) for positions in extremes)
+            span = max(layout.span(positions, model.particles.box) for positions in extremes[1:] or extremes)
+            if len(layout.anchors) > 1:  # the corners of the grid are not always among the extremes
+                pairs = zip(held, axes, strict=False)
+                span = max([span, *(axis.values[-1] for coordinate, axis in pairs if isinstance(coordinate, Distance))])
     obstacle = "the engine is the integrator" if options.engine == "integrator" else None
     longest_cycle = defaults.longest_cycle(options, call.steps)
     purpose = Purpose(options.platform, held, conditions.flattened, span, longest_cycle, obstacle)

@@ -9,8 +9,9 @@ then makes it exact for V. The states on the way are no samples of V, but they g
 
     O(x) + 2 / (1 + exp(Δ / kT)) [O(y) - O(x)] + [mean of Õ over all steps - Õ(y)]
 
-where x is the start, and y the state at a random step. Each of the two brackets' terms has a mean of zero. Where Ṽ is
-good, all that remains is the mean over the steps.
+where x is the start, and y the state at a random step. Each of the two further terms has a mean of zero. Where Ṽ is
+good, little remains but the mean over the steps. That little needs V at y, so it is then found only with some
+probability, and divided by that.
 """
 
 import math
@@ -34,6 +35,8 @@ from .thermostat import refresh_from_python
 
 _VELOCITY_DRAWS = 32  # over which an observation at one state is averaged
 _ABSURD = 30  # kT; an excursion with a larger Δ has left the range in which Ṽ means anything
+_LEAST_CHANCE = 0.25  # of evaluating V for an observation
+_POOR = 0.1  # kT; an excursion with a larger Δ is always evaluated for it
 _OFF_THE_MANIFOLD = 100  # Newton tolerances
 
 
@@ -111,11 +114,11 @@ class Excursion:
         self._each = max(1, round(length / self._stages))
         self._lengths = proposal_lengths(whole.rng, max(1, round(steps / self._stages)), self._each)
         self._first_excess = cheap.excess(whole, whole.current)
-        self._last_change = math.inf  # Δ at the end
+        self.last_change = math.inf  # Δ at the end
         self.observation = np.zeros(0)
 
     def run(self, observing: bool) -> bool:
-        """Return whether the whole chain has moved. With `observing`, that costs a second evaluation of V."""
+        """Return whether the whole chain has moved. With `observing`, also set `observation`."""
         whole = self._whole
         inner = self._inner
         ends = np.cumsum(self._lengths)
@@ -131,18 +134,27 @@ class Excursion:
             total += rounds * self._propose(rounds, observing)
         if not observing:
             return self._test()
-
-        end = inner.snapshot()
-        self.observation = observation_at(whole, whole.current, whole.rng)
-        self._resume(branch)
-        self._propose(observed_round - int(ends[observed]) + self._lengths[observed], False)
-        control = total / ends[-1] - observation_at(inner, inner.current, whole.rng)
-        self.observation += self._change_of_observation()
-        self._resume(end)
+        at_start = observation_at(whole, whole.current, whole.rng)
         accepted = self._test()
-        if abs(self._last_change) < _ABSURD * whole.chain.thermostat.kt:
-            self.observation += control
+        rounds_into_it = observed_round - int(ends[observed]) + self._lengths[observed]
+        self.observation = self._corrected(total / ends[-1], at_start, branch, rounds_into_it)
         return accepted
+
+    def _corrected(self, mean: Array, at_start: Array, branch: Snapshot, rounds: int) -> Array:
+        """Return the observation, from the mean of Õ and from O(x). y ends a proposal of `rounds` from the `branch`."""
+        whole = self._whole
+        inner = self._inner
+        change = abs(self.last_change) / whole.chain.thermostat.kt
+        chance = max(_LEAST_CHANCE, change / _POOR) if change < _POOR else 1.0
+        if whole.rng.random() >= chance:
+            return mean
+        inner.restore(branch)
+        inner.evaluate()
+        self._propose(rounds, observing=False)
+        exact = at_start + self._change_of_observation(at_start)
+        if not change < _ABSURD:
+            return exact
+        return mean + (exact - observation_at(inner, inner.current, whole.rng)) / chance
 
     def _propose(self, rounds: int, observing: bool) -> Array | float:
         """Run one proposal with its Metropolis test and no refresh. Return its mean observation, if `observing`."""
@@ -156,11 +168,7 @@ class Excursion:
             inner.advance(inner.chain.length)
         return 0.0
 
-    def _resume(self, snapshot: Snapshot) -> None:
-        self._inner.restore(snapshot)
-        self._inner.evaluate()
-
-    def _change_of_observation(self) -> Array | float:
+    def _change_of_observation(self, at_start: Array) -> Array | float:
         """Return 2 / (1 + exp(Δ / kT)) [O(y) - O(x)], where y is the cheap chain's state."""
         whole = self._whole
         trial = whole.chain.trial
@@ -170,7 +178,7 @@ class Excursion:
         change = (self._cheap.excess(whole, trial) - self._first_excess) / whole.chain.thermostat.kt
         if not -math.inf < change < _ABSURD:
             return 0.0
-        return 2 / (1 + math.exp(change)) * (observation_at(whole, trial, whole.rng) - self.observation)
+        return 2 / (1 + math.exp(change)) * (observation_at(whole, trial, whole.rng) - at_start)
 
     def _test(self) -> bool:
         """Move the whole chain to the cheap one's state, if the Metropolis test allows it."""
@@ -182,7 +190,7 @@ class Excursion:
         foreseen = self._first_excess + self._cheap.level() - metric_term(whole, trial) - first_energy  # of ΔV
         allowance = -whole.chain.thermostat.kt * math.log(1 - whole.rng.random())
         accepted = self._cheap.hand_over(whole, foreseen + allowance)
-        self._last_change = trial.energy - first_energy - foreseen
+        self.last_change = trial.energy - first_energy - foreseen
         return accepted
 
 

@@ -23,7 +23,7 @@ import openmm
 from openmm import app
 
 from omm_ghmc import Distance, GHMCIntegrator, GHMCSimulation
-from scripts.benchmarks import steps_in_water
+from scripts.benchmarks import ion_pair_in_boxes, steps_in_water
 from scripts.benchmarks.efficiency import compare_with_umbrella_sampling
 from scripts.benchmarks.water_efficiency import SIZES, compare_diffusion, compare_profiles
 from scripts.common import PHI, SYSTEMS, alanine, free_water, spread
@@ -185,6 +185,11 @@ def subset() -> None:
         row(*cells)
 
 
+def local_moves() -> None:
+    for cells in ion_pair_in_boxes.against_gromacs():
+        row(*cells)
+
+
 def startup() -> None:
     script = (
         "from openmm import app; from omm_ghmc import *;"
@@ -225,6 +230,7 @@ _FUNCTIONS = (
     subset,
     profile,
     water_profile,
+    local_moves,
     diffusion,
     startup,
 )

@@ -16,6 +16,7 @@ from openmm import app
 from scipy.spatial import cKDTree
 
 from omm_ghmc import Distance, GHMCSimulation
+from omm_ghmc.forces.local.source import RegionPotentials
 from omm_ghmc.sampling.observer import ACCEPTANCE, STEPS
 from scripts.benchmarks.boxes import BOXES
 from scripts.benchmarks.gromacs import GromacsWater
@@ -24,6 +25,7 @@ from scripts.common import RESULTS, spread
 Row = tuple[str, str, str, str, str]
 ROUNDS = 5
 _WORK = 5_000_000  # atoms times steps, in a round
+_SUBSET_CALLS = 500
 _USUAL = "tip3p-8800"
 
 
@@ -137,21 +139,24 @@ def scaling() -> Iterator[Row]:
 
 
 def _subset_seconds(ours: Ours, waters: int) -> Callable[[], float]:
-    """Return a function that times the forces on the waters nearest to one atom, along a short stretch of flight."""
+    """Return a function that times the forces on the waters nearest to one atom."""
     sampler = ours.driver.sampler
     box = ours.driver.model.particles.box
     gaps = sampler.positions[::3] - sampler.positions[0]
-    gaps -= np.round(gaps / box.diagonal()) * box.diagonal()
-    moving = (3 * np.argsort(np.linalg.norm(gaps, axis=1))[:waters, None] + np.arange(3)).ravel()
-    forces = ours.driver.potential.quick.on_subset(moving, sampler.positions, box)
-    path = [sampler.positions[moving] + 0.004 * step * sampler.velocities[moving] for step in range(12)]
-    forces(path[0])
+    distances = np.linalg.norm(gaps - np.round(gaps / box.diagonal()) * box.diagonal(), axis=1)
+    nearest = np.argsort(distances)[:waters]
+    moving = (3 * nearest[:, None] + np.arange(3)).ravel()
+    potentials = RegionPotentials(ours.simulation.context, ours.driver.potential, box)
+    potential = potentials(sampler.positions, moving, sampler.positions[:1], distances[nearest[-1]])
+    positions = sampler.positions[moving]
+    forces = np.zeros_like(positions)
+    potential.evaluate(positions, False, forces)
 
     def measure() -> float:
         began = time.process_time()
-        for positions in (path + path[::-1]) * 10:
-            forces(positions)
-        return (time.process_time() - began) / (20 * len(path))
+        for _ in range(_SUBSET_CALLS):
+            potential.evaluate(positions, False, forces)
+        return (time.process_time() - began) / _SUBSET_CALLS
 
     return measure
 

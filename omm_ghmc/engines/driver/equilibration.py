@@ -25,7 +25,7 @@ _STEERING_ATTEMPTS = 3
 _COOLING_STRETCH = 10  # steps
 _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained start is still giving off heat
 _FEWEST_VOLUME_TRIES = 50  # while cooling
-_SETTLING_CYCLES = 4  # at least, after local steering; they let the outer water forget the start that walkers share
+_SETTLING_CYCLES = 2  # at least, after local steering; they let the outer water forget the start that walkers share
 
 
 def equilibrate(

@@ -99,9 +99,8 @@ class _Costs:
         return 30 + 0.28 * self._atoms(radius) + 1.5e-4 * self._atoms(radius) ** 2
 
     def excursion(self, tier: Tier) -> float:
-        return (
-            self._drawing + 25 * self._atoms(tier.radius) + self.evaluation + tier.steps * self.local_step(tier.radius)
-        )
+        setting_up = self._drawing + 25 * self._atoms(tier.radius)
+        return setting_up + tier.steps * self.local_step(tier.radius) + self.evaluation
 
 
 def plan_local_moves(model: Model, settings: ChainSettings, purpose: Purpose) -> Plan:
@@ -182,7 +181,7 @@ def _cycle(
         whole_steps = length = settings.steps_per_proposal
     else:
         whole_steps = int(np.clip(purpose.longest_cycle / 3, 1, whole_steps))
-    work = whole_steps * costs.whole_step + 2 * costs.evaluation  # the second is that of the observation
+    work = whole_steps * costs.whole_step + costs.evaluation
 
     outer = []
     middle_radius = round(min(radius + _SHELL, fitting_radius - 0.005), 2)

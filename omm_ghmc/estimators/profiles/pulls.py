@@ -100,6 +100,7 @@ class PullDiagnostics(Diagnostics):
     """
 
     fewest_samples = 8
+    samples_are_cycles = False
     disagreement = (
         "Chains disagree on the work of the pulls from WINDOWS. The error bars are widened, but may still be too "
         "small. " + _HIDDEN

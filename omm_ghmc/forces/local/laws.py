@@ -33,7 +33,7 @@ class Powers:
 
 
 def make_powers(potential: PairPotential) -> Powers:
-    table = potential.table
+    table = potential.table.astype(np.float32)
     switch = potential.switch
     offsets = potential.cutoff ** -POWERS.astype(float)
     if switch:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from omm_ghmc.forces.kernels.direct import PairPotential
 from omm_ghmc.forces.kernels.mesh import Ewald, MeshForces
 from omm_ghmc.forces.kernels.sites import Sites
-from omm_ghmc.forces.quick.others import OtherForces
+from omm_ghmc.forces.quick.others import OtherForces, atoms_of
 from omm_ghmc.forces.quick.reading import Parts
 from omm_ghmc.support.jit.compiled import entry
 from omm_ghmc.support.jit.records import Floats2D, Indices
@@ -22,7 +22,7 @@ from omm_ghmc.support.jit.vectors import row, set_row
 from omm_ghmc.support.units import Array
 
 from .cloud import Cloud, Electrostatics, add_coulomb, add_powers, make_cloud
-from .images import make_images
+from .images import Images, make_images
 from .laws import ewald_tail, make_powers, screening_energy
 from .surroundings import Space, Surroundings, make_surroundings
 
@@ -48,6 +48,22 @@ class Subsets:
         self.parts = parts
         self.sites = Sites(parts.sites) if parts.sites else None
         self.mesh = MeshForces(parts.charges, ewald) if ewald else None
+        self._atoms_of_others = atoms_of(parts.others)
+        self._others: dict[bytes, OtherForces] = {}
+        self._images: dict[bytes, Images] = {}
+
+    def others(self, moves: NDArray[np.bool_]) -> OtherForces:
+        """Return the forces without a kernel that act on these atoms. The latest are kept, as they have a Context."""
+        key = moves[self._atoms_of_others].tobytes()
+        if key not in self._others:
+            self._others = {key: OtherForces(self.parts.others, self.parts.masses, moves)}
+        return self._others[key]
+
+    def images(self, box: Array) -> Images:
+        key = box.tobytes()
+        if key not in self._images:
+            self._images = {key: make_images(box)}
+        return self._images[key]
 
 
 class SubsetForces:
@@ -83,13 +99,13 @@ class SubsetForces:
 
         acting = [terms.acting_on(moves) for terms in parts.terms if not terms.mends_the_mesh]
         self._terms = [terms for terms in acting if len(terms.atoms)]
-        self._others = OtherForces(parts.others, parts.masses, moves)
+        self._others = shared.others(moves)
         self._others.set_parameters(parameters)
         self._in_cloud = moves.copy()
         for potential in parts.potentials:
             self._in_cloud[potential.excluded[moves[potential.excluded].any(axis=1)]] = True
         self._powers = [self._powers_of(potential) for potential in parts.potentials if potential.table.any()]
-        self._coulomb = [self._coulomb_of(one, parts.alpha) for one in parts.potentials if one.charges.any()]
+        self._coulomb = [self._coulomb_of(one, shared) for one in parts.potentials if one.charges.any()]
         self._mesh = shared.mesh
         self._charged = np.flatnonzero(moves & (parts.charges != 0)).astype(np.uint32)
         if self._mesh:
@@ -105,13 +121,14 @@ class SubsetForces:
         return cloud, make_surroundings(self._space, potential.cutoff, places, potential.charges[near], types[near])
 
     def _powers_of(self, potential: PairPotential) -> Callable[[Array, Array], float]:
-        acts = potential.table.any(axis=(1, 2))[potential.types]
+        acts = np.count_nonzero(potential.table, axis=(1, 2))[potential.types] > 0
         return partial(add_powers, *self._sides(potential, acts, potential.types), make_powers(potential))
 
-    def _coulomb_of(self, potential: PairPotential, alpha: float) -> Callable[[Array, int, Array], float]:
+    def _coulomb_of(self, potential: PairPotential, shared: Subsets) -> Callable[[Array, int, Array], float]:
         cutoff = potential.cutoff
+        alpha = shared.parts.alpha
         height, rate = ewald_tail(alpha, cutoff)
-        law = Electrostatics(cutoff**2 / 2, int(alpha > 0), height, rate, make_images(self._box))
+        law = Electrostatics(cutoff**2 / 2, int(alpha > 0), height, rate, shared.images(self._box))
         sides = self._sides(potential, potential.charges != 0, np.zeros_like(potential.types))
         return partial(add_coulomb, *sides, law, potential.screening, screening_energy(potential.screening, cutoff))
 

@@ -81,16 +81,17 @@ def make_surroundings(space: Space, cutoff: float, places: Array, charges: Array
     """Return the lists of the atoms at these places. A cell that lies outside the space lists none."""
     shape = np.ceil(2 * space.half_sides / _SIDE).astype(np.int64)
     corner = -shape * _SIDE / 2
-    middles = corner + _SIDE * (np.indices(shape).reshape(3, -1).T + 0.5)
+    middles = corner + _SIDE * (np.indices(shape.tolist()).reshape(3, -1).T + 0.5)
     gaps = np.maximum(np.abs(middles[:, None] - space.centres) - _SIDE / 2, 0)
     middles[np.linalg.norm(gaps, axis=2).min(axis=1) > space.reach] = -FAR
     middles = np.ascontiguousarray(middles)
     slots, block_types = slots_by_type(types)
     atoms = filled_blocks(len(block_types), slots, places, charges)
-    surroundings = Surroundings(corner, shape, np.zeros(len(middles) + 1), aligned_zeros(0), np.zeros(0))
+    starts = np.zeros(len(middles) + 1, np.int64)
+    surroundings = Surroundings(corner, shape, starts, blocks=aligned_zeros(0), types=starts[:0])
     _fill_cells(surroundings, middles, cutoff, atoms, block_types)  # with no room, this only counts
-    surroundings.blocks = aligned_zeros(surroundings.starts[-1] * BLOCK)
-    surroundings.types = np.zeros(surroundings.starts[-1])
+    surroundings.blocks = aligned_zeros(starts[-1] * BLOCK)
+    surroundings.types = np.zeros(starts[-1], np.int64)
     _fill_cells(surroundings, middles, cutoff, atoms, block_types)
     return surroundings
 

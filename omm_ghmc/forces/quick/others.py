@@ -37,6 +37,11 @@ def _entries(tree: Element) -> Iterator[Element]:
     return tree.iterfind(f"{_LISTS[tree.attrib['type']]}/*")
 
 
+def atoms_of(trees: list[Element]) -> list[int]:
+    """Return the atoms that these forces name, in ascending order."""
+    return sorted({atom for tree in trees for entry in _entries(tree) for atom in _atoms_in(entry).values()})
+
+
 def _acting_on(tree: Element, moves: NDArray[np.bool_]) -> Element:
     """Return a copy of a force without the terms that touch no moving atom. A centroid keeps all of its atoms."""
     copy = deepcopy(tree)
@@ -52,7 +57,7 @@ class OtherForces:
     def __init__(self, trees: list[Element], masses: Array, moves: NDArray[np.bool_]) -> None:
         trees = [tree for tree in (_acting_on(tree, moves) for tree in trees) if any(True for _ in _entries(tree))]
         entries = [entry for tree in trees for entry in _entries(tree)]
-        atoms = sorted({atom for entry in entries for atom in _atoms_in(entry).values()})
+        atoms = atoms_of(trees)
         self._atoms = np.array(atoms, dtype=np.int64)
         self._box = np.zeros((3, 3))
         if not atoms:

@@ -85,14 +85,15 @@ class PartialCoordinates(CoordinateSet):
         self.table.callback = id(evaluate_in_python)
 
 
-def on_rows(sets: Sequence[CoordinateSet], rows: Rows) -> list[PartialCoordinates]:
+def on_rows(sets: Sequence[CoordinateSet], rows: Rows) -> list[CoordinateSet]:
     """Return each set of coordinates on the rows, to which no more places may then be added.
 
     Keep each one for as long as its table is used.
     """
-    partial = [PartialCoordinates(whole, rows) for whole in sets]
+    partial = [PartialCoordinates(whole, rows) if len(whole) else whole for whole in sets]
     for one in partial:
-        one.serve_python(rows)
+        if isinstance(one, PartialCoordinates):
+            one.serve_python(rows)
     return partial
 
 
@@ -103,7 +104,7 @@ def _partial_points(points: Points, rows: Rows, slots: Indices) -> Points:
     member_rows = rows.of_atom[points.atoms]
     moves = member_rows >= 0
     merged, first, into = np.unique(fragments[~moves], return_index=True, return_inverse=True)
-    weights = np.bincount(into, points.weights[~moves])
+    weights = np.bincount(into, points.weights[~moves]).astype(float)
     moments = np.zeros((len(merged), 3))
     np.add.at(moments, into, points.weights[~moves, None] * positions[points.atoms[~moves]])
     merged_rows = rows.add_fixed(moments / weights[:, None])

@@ -96,11 +96,10 @@ class LocalMoves(Move):
         return pull_cheaply(self._whole, cheap, goal, stretches, stages * max(1, round(steps / stretches / stages)))
 
     def save(self) -> Saved:
-        asked = self._whole.settings.local_moves
         return super().save() | {
-            "asked": asked,
+            "asked": self._whole.settings.local_moves,
             "tiers": [list(tier) for tier in self.tiers],
-            "timesteps": self.timesteps,
+            "timesteps": list(self.timesteps),
         }
 
     def load(self, saved: Saved) -> None:

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import openmm
 import pytest
-from random_boxes import CUTOFF, FORMS, RandomBox, bonded, nbfix_with_force_switch, plain, reaction_field, sites
+from random_boxes import CUTOFF, FORMS, RandomBox, reaction_field
 
 from omm_ghmc.forces.kernels import direct, neighbours
 from omm_ghmc.forces.quick.forces import QuickForces
@@ -102,44 +102,6 @@ def test_one_that_is_kept_too_long_does(monkeypatch):
     assert errors_along_a_flight(monkeypatch)[0] > 3 * TOLERANCE
 
 
-def subset_round(made, radius):
-    """The whole chains near the first, and not its sites, which follow their parents."""
-    fractions = (made.positions[made.firsts] - made.positions[0]) @ np.linalg.inv(made.box)
-    near = np.linalg.norm((fractions - np.round(fractions)) @ made.box, axis=1) < radius
-    return np.flatnonzero(np.repeat(near, 5))
-
-
-@pytest.mark.parametrize(
-    ("forms", "tolerance"),
-    [((reaction_field, bonded, sites), TOLERANCE), ((nbfix_with_force_switch, bonded), 0.4), ((sites,), 0.4)],
-    ids=["reaction field", "tables", "sites"],
-)
-def test_forces_on_a_subset(forms, tolerance):
-    """With PME, the images of the moving atoms are taken to second order, and they lack the mesh's error."""
-    made, context = made_with(5, *forms, side=2.8, count=60)
-    moving = np.append(subset_round(made, 0.7), [11])  # one atom of a chain that otherwise stands still
-    moving = moving[:-1] if tolerance > TOLERANCE else moving
-    subset = StandIn(context).on_subset(moving, made.positions, made.box)
-    assert 10 < len(moving) < 60
-    for _ in range(6):
-        made.positions[moving] += made.rng.normal(0, 0.004, (len(moving), 3)) + 0.01
-        expected = of_openmm(context, made.positions)[moving]
-        assert subset(made.positions[moving]) == pytest.approx(expected, abs=tolerance, rel=2e-4)
-
-
-def test_the_list_for_a_subset_does_not_grow_with_the_box():
-    def work(copies):
-        made, context = made_with(6, plain, bonded)
-        parts = StandIn(context).parts
-        cells = np.indices((copies,) * 3).reshape(3, -1).T @ made.box
-        positions = (made.positions + cells[:, None]).reshape(-1, 3)
-        near = neighbours.NeighbourList(len(positions), parts.potentials[0].excluded, CUTOFF, 0.1, np.arange(20))
-        near.update(positions, copies * made.box, on_sorted=lambda grid: None)
-        return near.lists.size
-
-    assert work(6) == pytest.approx(work(2), rel=0.3)
-
-
 @pytest.mark.parametrize(
     "energy",
     [
@@ -197,7 +159,9 @@ def test_on_a_cpu_with_narrow_vectors():
     """The first x86-64 has four lanes to a register, and no fused multiply-add."""
     script = (
         f"import runpy; names = runpy.run_path({__file__!r});"
-        "names['test_each_form'](names['nbfix_with_force_switch'], 1)"
+        "names['test_each_form'](names['nbfix_with_force_switch'], 1);"
+        f"local = runpy.run_path({str(Path(__file__).parents[1] / 'local/test_subset.py')!r});"
+        "local['test_each_form'](names['nbfix_with_force_switch'])"
     )
     environment = os.environ | {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2,-avx,-avx2,-fma"}
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], env=environment, check=True)
