@@ -53,3 +53,14 @@ def mean_force(distance, count=COUNT):
 
 def mean_count_within(radius, distance):
     return COUNT * _excess_volume(distance, radius) / (SIDE**3 + _excess_volume(distance))
+
+
+def spring():
+    """A further force between the pair."""
+    force = openmm.HarmonicBondForce()
+    force.addBond(0, 1, 0.1, 400)
+    return force
+
+
+def spring_energy(distance):
+    return 200 * (distance - 0.1) ** 2

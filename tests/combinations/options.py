@@ -32,11 +32,12 @@ FACTORS = [
     ("fixed_timestep", "auto_timestep"),
     ("shifted_cutoff", "plain_cutoff"),
     ("openmm_forces", "quick_forces"),
+    ("whole_box", "local_moves"),
 ]
 
 _NOT_ON_THE_INTEGRATOR = (
     "pressure barostat restraint jumps flatten sampling_masses sampling_hydrogen_mass mass_matrix particle_friction "
-    "friction_matrix virtual_site unadjusted three_stage quick_forces"
+    "friction_matrix virtual_site unadjusted three_stage quick_forces local_moves"
 )
 _REFUSALS = {
     "integration": "mass_matrix friction_matrix",
@@ -45,10 +46,10 @@ _REFUSALS = {
     "integrator": _NOT_ON_THE_INTEGRATOR,
     "integrator_engine": _NOT_ON_THE_INTEGRATOR,
     "vacuum": "pressure barostat quick_forces",
-    "mass_matrix": "pressure barostat jumps sampling_hydrogen_mass unadjusted quick_forces",
-    "friction_matrix": "unadjusted quick_forces",
+    "mass_matrix": "pressure barostat jumps sampling_hydrogen_mass unadjusted quick_forces local_moves",
+    "friction_matrix": "unadjusted quick_forces local_moves",
     "particle_friction": "lie_trotter",
-    "unadjusted": "auto_timestep quick_forces plain_cutoff",
+    "unadjusted": "auto_timestep quick_forces plain_cutoff local_moves",
 }
 REFUSED = [frozenset({option, other}) for option, others in _REFUSALS.items() for other in others.split()]
 
@@ -60,7 +61,7 @@ OVERRIDES = {
 }
 
 # These take much longer, and more so together. A case gets them only where they bring new pairs.
-COSTLY = {"slow_growth", "flatten", "quick_forces", "mass_matrix", "friction_matrix"}
+COSTLY = {"slow_growth", "flatten", "quick_forces", "mass_matrix", "friction_matrix", "local_moves"}
 
 # Faults that needed more than two options to show. Every set of draws includes these.
 ALWAYS_DRAWN = [
@@ -105,6 +106,7 @@ def keywords(case):
         "auto_timestep": {"timestep": "auto"},
         "plain_cutoff": {"cutoff_energy": "plain"},
         "quick_forces": {"proposal_forces": "quick"},
+        "local_moves": {"local_moves": 0.35},  # the pair's anchor is often in the region, and often not
     }
     chosen = {"temperature": 300, "timestep": TIMESTEP, "steps_per_proposal": STEPS_PER_PROPOSAL}
     for option, own in by_option.items():

@@ -6,7 +6,7 @@ the measurements.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,15 +25,17 @@ from omm_ghmc.support.errors import GHMCError
 
 from .tuning import energy_jumps
 
-_RADIUS = 0.8  # nm, round a single atom: two shells of water, and most of a third
-_SMALLEST_RADIUS = 0.6  # nm
+_FREE = 1.0  # nm; in a region of this radius, the water next to an atom moves as freely as in the whole box
+_CAGED = 0.35  # nm; and in this one, hardly at all
+_RADII = (0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1.0)  # nm round a single atom, among which "auto" chooses
 _SHELL = 0.5  # nm, that the middle region adds
 _LOCAL_PROPOSAL = 72  # steps
 _PROPOSALS_PER_GAP = 8  # of the whole box, which makes them 24 steps long unless OpenMM is unusually slow
 _LOCAL_WORK = 2.0  # times that of the rest of a cycle
+_MOST_LOCAL_WORK = 4.0  # times that of the whole box's steps, which bounds the loss where the region does not matter
 _MOST_LOCAL_STEPS = 4000  # after so many, a region has seen all that its fixed surroundings allow
 _FEWEST_MIDDLE_STEPS = 200
-_LEAST_SAVING = 2.5  # in the cost of a step; below it, the further noise of a region could outweigh the saving
+_LEAST_GAIN = 1.5  # that the model must foresee, since it is rough
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ class _Costs:
             self.whole_step = 100 + 0.12 * particles
             self.evaluation = self.whole_step + 0.6 * particles
         self._drawing = 12_000 + 0.6 * particles
+        self.anchor_radius = 0.1 * (max(map(len, layout.anchors)) ** (1 / 3) - 1)  # nm, beyond a single atom's
 
     def _atoms(self, radius: float) -> float:
         return self._density * self._overlap * 4 / 3 * math.pi * (radius + 1.25 * WALL_WIDTH) ** 3
@@ -101,6 +104,13 @@ class _Costs:
     def excursion(self, tier: Tier) -> float:
         setting_up = self._drawing + 25 * self._atoms(tier.radius)
         return setting_up + tier.steps * self.local_step(tier.radius) + self.evaluation
+
+    def gain(self, plan: Plan) -> float:
+        """Return how much further the solvent at the coordinate moves in a CPU second than without local moves."""
+        innermost = plan.tiers[0]
+        freedom = min(1.0, (innermost.radius - self.anchor_radius - _CAGED) / (_FREE - _CAGED))
+        work = plan.whole_steps * self.whole_step + self.evaluation + sum(map(self.excursion, plan.tiers))
+        return freedom * innermost.steps * self.whole_step / work
 
 
 def plan_local_moves(model: Model, settings: ChainSettings, purpose: Purpose) -> Plan:
@@ -120,17 +130,23 @@ def plan_local_moves(model: Model, settings: ChainSettings, purpose: Purpose) ->
         raise GHMCError(f"local_moves cannot be used, because {reason}. Use local_moves='auto' or 'none'.") from None
 
     fitting_radius = (widest_region(model.particles.box) - purpose.span) / 2
-    radius = wanted if isinstance(wanted, float) else min(_usual_radius(layout), math.floor(100 * fitting_radius) / 100)
-    if wanted == "auto" and radius < _SMALLEST_RADIUS:
-        return Plan(remark="the box is too small for a region")
-    slow = _not_covered(model) or ("the region nearly fills the box" if radius > fitting_radius else None)
-    if slow and wanted == "auto":
-        return Plan(remark=slow)
-    costs = _Costs(model, layout, purpose.platform, on_whole_system=slow is not None)
-    whole_steps, tiers, cost_of_a_step = _cycle(model, settings, purpose, costs, radius, fitting_radius)
-    if wanted == "auto" and cost_of_a_step * _LEAST_SAVING > costs.whole_step:
+    slow = _not_covered(model)
+    if isinstance(wanted, float):
+        slow = slow or ("the region nearly fills the box" if wanted > fitting_radius else None)
+        costs = _Costs(model, layout, purpose.platform, on_whole_system=slow is not None)
+        return replace(_cycle(model, settings, purpose, costs, wanted, fitting_radius), remark=slow)
+
+    costs = _Costs(model, layout, purpose.platform, on_whole_system=False)
+    radii = [round(radius + costs.anchor_radius, 2) for radius in _RADII]
+    plans = [
+        _cycle(model, settings, purpose, costs, radius, fitting_radius) for radius in radii if radius < fitting_radius
+    ]
+    if slow or not plans:
+        return Plan(remark=slow or "the box is too small for a region")
+    best = max(plans, key=costs.gain)
+    if costs.gain(best) < _LEAST_GAIN:
         return Plan(remark="they would save too little in so small a box or so short a run")
-    return Plan(tiers, whole_steps, slow)
+    return best
 
 
 def _obstacle(settings: ChainSettings) -> str | None:
@@ -163,17 +179,13 @@ def _not_covered(model: Model) -> str | None:
     return None
 
 
-def _usual_radius(layout: Layout) -> float:
-    """Return a radius that leaves as much solvent round the largest group of anchors as `_RADIUS` does round one."""
-    return round(_RADIUS + 0.1 * (max(map(len, layout.anchors)) ** (1 / 3) - 1), 2)
-
-
 def _cycle(
     model: Model, settings: ChainSettings, purpose: Purpose, costs: _Costs, radius: float, fitting_radius: float
-) -> tuple[int, list[Tier], float]:
-    """Return the steps of the whole box, the tiers, and the mean cost of a step.
+) -> Plan:
+    """Return the cycle round an innermost region of this radius.
 
-    The middle region gets half the work of the whole box, and the innermost twice that of all the rest.
+    A middle region gets half the work of the whole box, if that is worth drawing it, and a small part of the cycle. The
+    innermost gets twice the work of all the rest.
     """
     whole_steps = observation_gap(model.system) // _PROPOSALS_PER_GAP
     length = _LOCAL_PROPOSAL
@@ -185,18 +197,16 @@ def _cycle(
 
     outer = []
     middle_radius = round(min(radius + _SHELL, fitting_radius - 0.005), 2)
-    middle_steps = int(min(work / 2 / costs.local_step(middle_radius), purpose.longest_cycle / 4))
-    if middle_radius > radius + _SHELL / 2 and middle_steps >= _FEWEST_MIDDLE_STEPS:
+    middle_steps = int(work / 2 / costs.local_step(middle_radius))
+    if middle_radius > radius + _SHELL / 2 and _FEWEST_MIDDLE_STEPS <= middle_steps <= purpose.longest_cycle / 10:
         outer.append(Tier(middle_radius, middle_steps, length))
         work += costs.excursion(outer[0])
 
     outer_steps = whole_steps + sum(tier.steps for tier in outer)
-    wanted_steps = _LOCAL_WORK * (work + costs.excursion(Tier(radius, 0, length))) / costs.local_step(radius)
-    if costs.local_step(radius) >= costs.whole_step:
-        wanted_steps = 2 * max(whole_steps, length)
+    local_work = _LOCAL_WORK * (work + costs.excursion(Tier(radius, 0, length)))
+    wanted_steps = min(local_work, _MOST_LOCAL_WORK * whole_steps * costs.whole_step) / costs.local_step(radius)
     steps = int(max(min(wanted_steps, _MOST_LOCAL_STEPS, purpose.longest_cycle - outer_steps), whole_steps))
-    innermost = Tier(radius, steps, min(length, steps))
-    return whole_steps, [innermost, *outer], (work + costs.excursion(innermost)) / (outer_steps + steps)
+    return Plan([Tier(radius, steps, min(length, steps)), *outer], whole_steps)
 
 
 def describe_cycle(settings: ChainSettings) -> str:

@@ -18,6 +18,7 @@ from omm_ghmc.support.options.docstrings import ENSEMBLE, EXECUTION, PROPOSALS, 
 from omm_ghmc.support.options.parsers import as_given, one_of
 from omm_ghmc.support.units import Numbers
 
+_LONGEST_CYCLE = 2000  # steps; reporters see a new state only once in a cycle of local moves
 _USUAL_DISTANCE = 0.6  # nm; for a target that is yet to be read off the positions
 
 
@@ -75,7 +76,8 @@ class SimulationCall(SystemArguments, ChainSettings, ConditionKeywords, RuntimeK
         pairs = zip(held.coordinates, held.targets, strict=True)
         distances = [target or _USUAL_DISTANCE for coordinate, target in pairs if isinstance(coordinate, Distance)]
         obstacle = "reflection and the matrices move all atoms together" if variant else None
-        purpose = Purpose(platform, held.coordinates, span=max(distances, default=0.0), obstacle=obstacle)
+        span = max(distances, default=0.0)
+        purpose = Purpose(platform, held.coordinates, span=span, longest_cycle=_LONGEST_CYCLE, obstacle=obstacle)
         return plan_local_moves(model, settings, purpose).applied_to(settings)
 
     def variant(self, model: Model, settings: ChainSettings, parameters: Mapping[str, float]) -> Variant:

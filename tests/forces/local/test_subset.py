@@ -16,7 +16,7 @@ RADIUS = 0.65
 
 def region_in(seed, *forms):
     """The atoms near the first, so that the edge cuts through chains. Sites follow their parents."""
-    made = RandomBox(seed, side=2.6, count=70)
+    made = RandomBox(seed, side=2.6, count=40)
     for form in forms:
         form(made)
     context = reference_context(made.system)
