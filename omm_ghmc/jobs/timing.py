@@ -38,12 +38,27 @@ def estimate_seconds(campaign: ResolvedCampaign, workers: int) -> float:
     with sampler.overriding(timestep=1e-4, shortest=4, longest=4, length=4 * len(sampler.chain.stages), moves=0):
         pace = seconds_per_step(sampler.sample, sampler.chain.length)  # so short a step that no proposal fails early
     preparation = _preparation_steps(runner, manifest) + steering / len(walkers)
+    seconds_for_the_box = 0.0
+    if runner.driver.local_moves:
+        whole_box_pace = pace
+        pace = _seconds_per_step_of_a_cycle(runner)
+        if campaign.starts:  # each is equilibrated as a whole
+            preparation += manifest.options.equilibration_steps * whole_box_pace / pace
+        else:
+            seconds_for_the_box = manifest.options.equilibration_steps * whole_box_pace
+            preparation += 2 * manifest.settings.steps_per_cycle
     if pace * preparation > _REHEARSAL:
         seconds_to_prepare = pace * preparation
     else:
         seconds_to_prepare, pace = _rehearse(runner, campaign, walkers)
     seconds = len(walkers) * seconds_to_prepare + _production_steps(manifest) * pace
-    return _STARTING_AND_REPORTING + seconds / workers
+    return _STARTING_AND_REPORTING + seconds_for_the_box + seconds / workers
+
+
+def _seconds_per_step_of_a_cycle(runner: Runner) -> float:
+    sampler = runner.driver.sampler
+    with sampler.overriding(timestep=1e-4):
+        return seconds_per_step(sampler.sample, sampler.settings.steps_per_cycle)
 
 
 def _production_steps(manifest: Manifest) -> float:
@@ -81,7 +96,7 @@ def _extra_steering_steps(runner: Runner, manifest: Manifest, walkers: list[Walk
 def _rehearse(runner: Runner, campaign: ResolvedCampaign, walkers: list[WalkerPlace]) -> tuple[float, float]:
     """Run walkers drawn at random for a while. Return the seconds to prepare one, and those of a production step."""
     manifest = campaign.manifest
-    steps = _REHEARSED_PROPOSALS * manifest.settings.steps_per_proposal
+    steps = max(_REHEARSED_PROPOSALS * manifest.settings.steps_per_proposal, 2 * manifest.settings.steps_per_cycle)
 
     def timed(window: Window, index: int) -> tuple[float, float]:
         began = time.perf_counter()

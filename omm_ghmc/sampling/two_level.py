@@ -40,17 +40,28 @@ _POOR = 0.1  # kT; an excursion with a larger Δ is always evaluated for it
 _OFF_THE_MANIFOLD = 100  # Newton tolerances
 
 
+def observation_at(sampler: Sampler, phase: Phase, rng: Generator) -> Array:
+    """Return the observation at a phase's positions, averaged over fresh velocities."""
+    draws = np.empty((_VELOCITY_DRAWS, len(sampler.chain.observer.at_start)))
+    with sampler.overriding(sampler.chain.observer, reweighting=1):
+        for draw in draws:
+            observe(sampler.chain, rng, phase, True, draw)
+    return draws.mean(axis=0)
+
+
 @dataclass(frozen=True)
 class CheapChain:
     """A sampler on Ṽ, whose first rows are the atoms `moving` of the whole System, at their present positions.
 
     `auxiliary_energy` returns the part of its energy, at its present state, that belongs to the density and not to Ṽ.
+    `observe` gives O at a phase of the whole chain. It may differ from the usual one by a term whose mean is zero.
     `keeps` holds whatever the sampler has only the address of.
     """
 
     sampler: Sampler
     moving: Indices
     auxiliary_energy: Callable[[], float]
+    observe: Callable[[Sampler, Phase, Generator], Array] = observation_at
     keeps: object = None
 
     def level(self) -> float:
@@ -88,15 +99,6 @@ def metric_term(sampler: Sampler, phase: Phase) -> float:
     return -chain.thermostat.kt * log_determinant(chain.constraints, chain.metric, phase.point) / 2
 
 
-def observation_at(sampler: Sampler, phase: Phase, rng: Generator) -> Array:
-    """Return the observation at a phase's positions, averaged over fresh velocities."""
-    draws = np.empty((_VELOCITY_DRAWS, len(sampler.chain.observer.at_start)))
-    with sampler.overriding(sampler.chain.observer, reweighting=1):
-        for draw in draws:
-            observe(sampler.chain, rng, phase, True, draw)
-    return draws.mean(axis=0)
-
-
 def proposal_lengths(rng: Generator, rounds: int, each: int) -> list[int]:
     """Cut `rounds` into proposals of `each`, from a random phase."""
     first = 1 + int(rng.integers(each))
@@ -125,6 +127,9 @@ class Excursion:
         observed_round = 1 + int(whole.rng.integers(ends[-1]))
         observed = int(np.searchsorted(ends, observed_round))
         total = np.zeros(len(inner.chain.observer.at_start))
+        if observing:
+            at_start = self._cheap.observe(whole, whole.current, whole.rng)
+            offset = at_start - observation_at(inner, inner.current, whole.rng)
         inner.draw_velocities()
         for number, rounds in enumerate(self._lengths):
             if number > 0:
@@ -134,27 +139,29 @@ class Excursion:
             total += rounds * self._propose(rounds, observing)
         if not observing:
             return self._test()
-        at_start = observation_at(whole, whole.current, whole.rng)
         accepted = self._test()
         rounds_into_it = observed_round - int(ends[observed]) + self._lengths[observed]
-        self.observation = self._corrected(total / ends[-1], at_start, branch, rounds_into_it)
+        self.observation = self._corrected(total / ends[-1], at_start, offset, branch, rounds_into_it)
         return accepted
 
-    def _corrected(self, mean: Array, at_start: Array, branch: Snapshot, rounds: int) -> Array:
-        """Return the observation, from the mean of Õ and from O(x). y ends a proposal of `rounds` from the `branch`."""
+    def _corrected(self, mean: Array, at_start: Array, offset: Array, branch: Snapshot, rounds: int) -> Array:
+        """Return the observation, from the mean of Õ, from O(x), and from the `offset` O(x) - Õ(x).
+
+        y is the end of a proposal of `rounds` from the `branch`.
+        """
         whole = self._whole
         inner = self._inner
         change = abs(self.last_change) / whole.chain.thermostat.kt
         chance = max(_LEAST_CHANCE, change / _POOR) if change < _POOR else 1.0
         if whole.rng.random() >= chance:
-            return mean
+            return mean + offset
         inner.restore(branch)
         inner.evaluate()
         self._propose(rounds, observing=False)
         exact = at_start + self._change_of_observation(at_start)
         if not change < _ABSURD:
             return exact
-        return mean + (exact - observation_at(inner, inner.current, whole.rng)) / chance
+        return mean + offset + (exact - observation_at(inner, inner.current, whole.rng) - offset) / chance
 
     def _propose(self, rounds: int, observing: bool) -> Array | float:
         """Run one proposal with its Metropolis test and no refresh. Return its mean observation, if `observing`."""
@@ -178,7 +185,7 @@ class Excursion:
         change = (self._cheap.excess(whole, trial) - self._first_excess) / whole.chain.thermostat.kt
         if not -math.inf < change < _ABSURD:
             return 0.0
-        return 2 / (1 + math.exp(change)) * (observation_at(whole, trial, whole.rng) - at_start)
+        return 2 / (1 + math.exp(change)) * (self._cheap.observe(whole, trial, whole.rng) - at_start)
 
     def _test(self) -> bool:
         """Move the whole chain to the cheap one's state, if the Metropolis test allows it."""

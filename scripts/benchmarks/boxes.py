@@ -73,16 +73,22 @@ def _quarter_of_the_membrane() -> app.Modeller:
     return modeller
 
 
-def bilayer() -> Box:
-    """POPC under CHARMM36, with its table of pairs and its force switch from 1.0 to 1.2 nm."""
+def amber_bilayer() -> Box:
+    """POPC under Amber's Lipid17, minimised to mend the cut edges."""
     modeller = _quarter_of_the_membrane()
-    amber = app.ForceField("amber14/lipid17.xml", "amber14/tip3p.xml")  # far quicker in OpenMM, to mend the cut edges
+    amber = app.ForceField("amber14/lipid17.xml", "amber14/tip3p.xml")
     context = langevin(amber.createSystem(modeller.topology, app.PME, 0.9), modeller.positions, 0.001, 1, "CPU")
     openmm.LocalEnergyMinimizer.minimize(context, 50, 200)
+    return modeller.topology, amber.createSystem(modeller.topology, app.PME, 0.9, app.HBonds), positions_in(context)
+
+
+def bilayer() -> Box:
+    """POPC under CHARMM36, with its table of pairs and its force switch from 1.0 to 1.2 nm."""
+    topology, _, positions = amber_bilayer()  # which OpenMM minimises far sooner
     charmm = app.ForceField("charmm36.xml", "charmm36/water.xml")
-    system = charmm.createSystem(modeller.topology, app.PME, 1.2, app.HBonds, switchDistance=1.0)
+    system = charmm.createSystem(topology, app.PME, 1.2, app.HBonds, switchDistance=1.0)
     switch_forces(system)
-    return modeller.topology, system, positions_in(context)
+    return topology, system, positions
 
 
 BOXES: dict[str, Callable[[], Box]] = {

@@ -1,19 +1,20 @@
-"""Local moves in water, against sampling of the whole box. All four checks take about an hour on one core.
+"""Local moves in water, against sampling of the whole box. All the checks take about 80 minutes on one core.
 
-python -m scripts.validation.check_local_moves [profile] [structure] [coverage] [torsion]
+python -m scripts.validation.check_local_moves [profile] [structure] [coverage] [torsion] [protein] [membrane]
 """
 
 import argparse
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from openmm import unit
 
-from omm_ghmc import Distance, GHMCSimulation, Profile, thermodynamic_integration
-from scripts.benchmarks.boxes import ion_pair_in
-from scripts.benchmarks.water_efficiency import DISTANCES
+from omm_ghmc import Displacement, Distance, GHMCSimulation, Profile, thermodynamic_integration
+from scripts.benchmarks.boxes import amber_bilayer, ion_pair_in
+from scripts.benchmarks.water_efficiency import DISTANCES, villin
 from scripts.common import PHI, RESULTS, alanine, kept, mean_and_error, positions_in
 
 SIDE = 3.1  # nm; about the smallest box that holds a region, so that sampling all of it is affordable
@@ -21,9 +22,10 @@ RADIUS = 0.65  # nm
 _SHELLS = np.array([0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2])  # nm from the nearer ion
 _NEIGHBOURS = np.array([0.24, 0.27, 0.29, 0.33, 0.4, 0.5])  # nm between oxygens
 _SEEDS = 20
+_BRIEFLY = {"auto": 60_000, "none": 16_000}  # steps
 
 
-def _campaign(name: str, build: object, *arguments: object, **keywords: object) -> dict:
+def _campaign(name: str, build: Callable[[], tuple], *arguments: object, **keywords: object) -> dict:
     """Run a campaign once, resumably, and return its profile with the CPU seconds of its last sitting."""
 
     def run() -> dict:
@@ -40,6 +42,7 @@ def _campaign(name: str, build: object, *arguments: object, **keywords: object) 
             "force_errors": profile.mean_force_error,
             "seconds": time.process_time() - began,
             "warnings": profile.warnings,
+            "local_moves": [profile.statistics.local_accepted, profile.statistics.local_moves],
         }
 
     return {key: np.array(value) for key, value in kept(name, run).items()}
@@ -128,24 +131,48 @@ def coverage() -> None:
         print(f"{name}: two errors cover {covered.sum()} of {covered.size}; the scatter is {ratio:.2f} stated errors")
 
 
-def torsion() -> None:
-    """Alanine dipeptide in 9,000 atoms, on which nothing was tuned. The cost is the variance times the CPU time."""
-    values = np.array([-150, -120, -90, -60]) * unit.degrees
-    build = partial(alanine, solvated=True, side=4.5)
+def _with_and_without(name: str, build: Callable[[], tuple], *arguments: object, steps: dict[str, int]) -> None:
+    """Print the mean forces with local moves and without, and the gain in their variance times the CPU time."""
     runs = {
-        choice: _campaign(f"local-moves-phi-{choice}", build, PHI, values, steps=24_000, seed=1, local_moves=choice)
-        for choice in ("auto", "none")
+        choice: _campaign(f"local-moves-{name}-{choice}", build, *arguments, steps=own, seed=1, local_moves=choice)
+        for choice, own in steps.items()
     }
-    costs = {choice: (run["force_errors"] ** 2).mean() * run["seconds"] for choice, run in runs.items()}
     for choice, run in runs.items():
-        errors = np.round(run["force_errors"], 2)
-        print(
-            f"φ, {choice}: {run['forces'].round(2)} ± {errors} kJ/mol/rad in {run['seconds']:.0f} s {run['warnings']}"
-        )
+        forces = f"{run['forces'].round(1)} ± {run['force_errors'].round(1)}"
+        print(f"{name}, {choice}: {forces} in {run['seconds']:.0f} s; local moves accepted, of: {run['local_moves']}")
+        print(*(f"  {warning}" for warning in run["warnings"]), sep="\n")
+    costs = {choice: (run["force_errors"] ** 2).mean() * run["seconds"] for choice, run in runs.items()}
     print(f"  {_compare(*runs.values())}; local moves gain {costs['none'] / costs['auto']:.1f} x")
 
 
-CHECKS = {check.__name__: check for check in (profile, structure, coverage, torsion)}
+def torsion() -> None:
+    """φ of alanine dipeptide in 9,000 atoms, on which nothing was tuned."""
+    build = partial(alanine, solvated=True, side=4.5)
+    values = np.array([-150, -120, -90, -60]) * unit.degrees
+    _with_and_without("phi", build, PHI, values, steps={"auto": 24_000, "none": 24_000})
+
+
+def protein() -> None:
+    """The distance of a side chain of villin from the centre of the rest, which mostly stands still."""
+    topology, system, positions, _ = villin()
+    residues = [residue for residue in topology.residues() if residue.name not in ("HOH", "Cl", "CL")]
+    side_chain = [atom.index for atom in residues[16].atoms() if atom.name[:2] in ("CG", "CD", "CE", "CZ")]
+    rest = [atom.index for residue in residues for atom in residue.atoms() if residue is not residues[16]]
+    distance = Distance(side_chain, rest)
+    _with_and_without("villin", lambda: (topology, system, positions), distance, [0.5], steps=_BRIEFLY)
+
+
+def membrane() -> None:
+    """The height of one water above the centre of a POPC bilayer, among the head groups."""
+    topology, system, positions = amber_bilayer()
+    lipids = [atom.index for atom in topology.atoms() if atom.residue.name != "HOH"]
+    oxygens = np.array([atom.index for atom in topology.atoms() if atom.residue.name == "HOH" and atom.name == "O"])
+    water = oxygens[np.abs(positions[oxygens, 2] - positions[lipids, 2].mean() - 1.5).argmin()]
+    height = Displacement(lipids, water, "z")
+    _with_and_without("bilayer", lambda: (topology, system, positions), height, [1.3], steps=_BRIEFLY)
+
+
+CHECKS = {check.__name__: check for check in (profile, structure, coverage, torsion, protein, membrane)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

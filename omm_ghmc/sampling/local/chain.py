@@ -12,10 +12,11 @@ from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.geometry.manifold.manifold import Manifold
 from omm_ghmc.sampling.sampler import PotentialFunction, Sampler
 from omm_ghmc.sampling.terms import Terms
-from omm_ghmc.sampling.two_level import CheapChain
+from omm_ghmc.sampling.two_level import CheapChain, observation_at
 from omm_ghmc.support.contexts.reader import are_usable
 from omm_ghmc.support.units import Array
 
+from .anchored import anchored_masses, anchored_observation
 from .region import Confinement, Layout, confine, draw_region
 
 
@@ -43,7 +44,8 @@ class RegionChains:
         def of_rows(by_atom: Array) -> Array:
             return np.append(by_atom[moving], np.zeros(rows.count - len(moving)))
 
-        manifold = _manifold_on(whole.manifold, rows, held, of_rows(whole.manifold.masses))
+        heavy = anchored_masses(whole, self.layout)
+        manifold = _manifold_on(whole.manifold, rows, held, of_rows(whole.manifold.masses if heavy is None else heavy))
         cheap = self.potentials(whole.positions, moving, region.confinement.centres, radius)
         positions, forces, remainder = np.zeros((3, rows.count, 3))
         kt = whole.chain.thermostat.kt
@@ -53,7 +55,8 @@ class RegionChains:
         potential = PotentialFunction(evaluate, positions, forces, remainder, restraints, bias, cheap.gap)
         inequalities = replace(whole.inequalities, coordinates=bounded)
         settings = whole.settings.but(friction=0.0)
-        corrected = bool(whole.chain.observer.corrected)
+        # Unless the whole chain's samples carry a weight for its masses, these must not either.
+        corrected = bool(whole.chain.observer.corrected or not whole.chain.observer.reweighting)
         sampler = Sampler(manifold, potential, settings, inequalities, of_rows(whole.masses), corrected)
         sampler.reseed(whole.rng.integers(2**63, size=2).tolist())
         sampler.chain.timestep = whole.chain.timestep
@@ -66,7 +69,8 @@ class RegionChains:
             return None
         sampler.evaluate()
         confinement_energy = partial(confine, region.confinement, kt, sampler.positions, 0.0, forces)
-        return CheapChain(sampler, moving, confinement_energy, keeps=(restrained, flattened))
+        observe = observation_at if heavy is None else partial(anchored_observation, heavy)
+        return CheapChain(sampler, moving, confinement_energy, observe, keeps=(restrained, flattened))
 
 
 def _manifold_on(whole: Manifold, rows: Rows, held: CoordinateSet, masses: Array) -> Manifold:

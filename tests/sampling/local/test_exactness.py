@@ -135,10 +135,47 @@ def bead_and_group():
     return app.Topology(), system, np.array([[0, 0, 0]] + [[0, 0, 30]] * LARGE, dtype=float)
 
 
+HELD = Expression(f"y1*exp({SLOPE}*x1) + x2", [0, list(range(1, 1 + LARGE))])
+
+
+def test_the_force_on_the_anchors_alone_has_the_mean_force_as_its_mean():
+    """Both sides are sums over a grid in the bead's x and y, which then fix the group's x. The metric's term is 5."""
+    target = 0.15
+    simulation = simulate(bead_and_group(), (HELD, None), timestep=0.02, local_moves=0.3)
+    sampler = with_cycle(simulation, (0.3, 16, 8))
+    observe = simulation._driver.local_moves.draw(0).observe
+    x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-0.36, 0.36, 19)] * 2))
+
+    def density(value):
+        metric = np.exp(2 * SLOPE * x) * (1 + (SLOPE * y) ** 2) / 10 + 1 / GROUP_MASS
+        return np.exp(-STIFFNESS / 2 * (x**2 + y**2 + (value - y * np.exp(SLOPE * x)) ** 2) / KT) * np.sqrt(metric)
+
+    weights = density(target) / density(target).sum()
+    found = 0.0
+    sampler.manifold.targets[0] = target
+    for place in np.flatnonzero(weights > 1e-5):
+        sampler.positions[0, :2] = x[place], y[place]
+        sampler.positions[1:, 0] = target - y[place] * np.exp(SLOPE * x[place])
+        sampler.manifold.linearize(sampler.metric, sampler.point)
+        sampler.evaluate()
+        found += weights[place] * observe(sampler, sampler.current, sampler.rng)[FORCES]
+    exact = -KT * np.log(density(target + 1e-4).sum() / density(target - 1e-4).sum()) / 2e-4
+    assert found == pytest.approx(exact, abs=0.4)
+
+
+def test_forces_on_a_group_that_stands_still_add_no_noise():
+    """The bead's x is then fixed too, and the sample is the force on it alone. The group's would be the opposite."""
+    held = Expression("x1 - x2", [0, list(range(1, 1 + LARGE))])
+    simulation = simulate(bead_and_group(), (held, 0.0), timestep=0.02, local_moves=0.3)
+    sampler = with_cycle(simulation, (0.3, 16, 8))
+    for _ in range(5):
+        force = sampler.sample_one()[OBSERVATION + FORCES]
+        assert force == pytest.approx(STIFFNESS * sampler.positions[0, 0], abs=0.01) and abs(force) > 0.1
+
+
 def test_the_test_makes_up_for_the_metric_of_atoms_that_stand_still():
     """The whole chain has the density √G, and the region's √G', which lacks the group's term. Here Ṽ is V."""
-    held = Expression(f"y1*exp({SLOPE}*x1) + x2", [0, list(range(1, 1 + LARGE))])
-    simulation = simulate(bead_and_group(), (held, 0.0), timestep=0.02, local_moves=0.3)
+    simulation = simulate(bead_and_group(), (HELD, 0.0), timestep=0.02, local_moves=0.3)
     sampler = with_cycle(simulation, (0.3, 16, 8))
 
     def log_ratio(bead):
