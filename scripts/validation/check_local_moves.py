@@ -153,13 +153,16 @@ def torsion() -> None:
 
 
 def protein() -> None:
-    """The distance of a side chain of villin from the centre of the rest, which mostly stands still."""
+    """The distance of villin's tryptophan ring from the centre of the rest, which mostly stands still."""
     topology, system, positions, _ = villin()
     residues = [residue for residue in topology.residues() if residue.name not in ("HOH", "Cl", "CL")]
-    side_chain = [atom.index for atom in residues[16].atoms() if atom.name[:2] in ("CG", "CD", "CE", "CZ")]
-    rest = [atom.index for residue in residues for atom in residue.atoms() if residue is not residues[16]]
+    tryptophan = next(residue for residue in residues if residue.name == "TRP")
+    side_chain = [atom.index for atom in tryptophan.atoms() if atom.name[:2] in ("CG", "CD", "CE", "CZ")]
+    rest = [atom.index for residue in residues for atom in residue.atoms() if residue is not tryptophan]
+    places = np.array(positions.value_in_unit(unit.nanometer))
+    start = round(np.linalg.norm(places[side_chain].mean(axis=0) - places[rest].mean(axis=0)), 2)
     distance = Distance(side_chain, rest)
-    _with_and_without("villin", lambda: (topology, system, positions), distance, [0.5], steps=_BRIEFLY)
+    _with_and_without("villin", lambda: (topology, system, positions), distance, [start], steps=_BRIEFLY)
 
 
 def membrane() -> None:
