@@ -146,7 +146,7 @@ def _jackknife(counts: np.ndarray, distances: np.ndarray) -> tuple[float, float]
 def variance_times_steps(distances: np.ndarray) -> Efficiency:
     """Return the profile's variance, with the offset removed and averaged over the distances, times all its steps.
 
-    The steps include equilibration. The runs take about a quarter of an hour, and are kept.
+    The steps include equilibration. The runs take about 12 CPU minutes, and are kept.
     """
     samples = np.array([kept(f"ion-pair-gromacs-umbrella-{run}", partial(_sweep, run)) for run in range(RUNS)])
     blocks = samples.reshape(RUNS, len(_CENTRES), _BLOCKS, -1)
