@@ -14,7 +14,7 @@ from omm_ghmc.model.options import ConditionKeywords, SystemArguments
 from omm_ghmc.sampling.settings import ChainSettings, describe_schemes
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError
-from omm_ghmc.support.options.declaration import Declared, Option, is_word, option, redeclared
+from omm_ghmc.support.options.declaration import Auto, Declared, Option, is_word, option, redeclared
 from omm_ghmc.support.options.docstrings import ENSEMBLE, EXECUTION, PROPOSALS, SAMPLING, SOLVER
 from omm_ghmc.support.options.parsers import as_given, count, listed
 from omm_ghmc.support.units import Number, Numbers
@@ -23,7 +23,14 @@ from .windows.settings import CampaignSettings
 
 ProgressCallback = Callable[[int, int], None]  # takes the steps done and their total
 
-_MEANINGLESS_IN_SLOW_GROWTH = ("allocation", "starts", "target_error", "trajectory_interval", "walkers")
+_MEANINGLESS_IN_SLOW_GROWTH = (
+    "allocation",
+    "control_variates",
+    "starts",
+    "target_error",
+    "trajectory_interval",
+    "walkers",
+)
 
 
 def _executor(value: Any, name: str) -> Executor:
@@ -75,6 +82,16 @@ class SamplingKeywords(ChainSettings, CampaignSettings):
     )
     jumps: Option[str | Iterable[Dihedral], str | list[list[int]]] = redeclared(ChainSettings, "jumps", default="auto")
     local_moves: Option[Number | str, str | float] = redeclared(ChainSettings, "local_moves", default="auto")
+    surrogate: Option[str | openmm.System, str | openmm.System] = redeclared(ChainSettings, "surrogate", default="auto")
+    friction: Option[Number | Numbers | Auto, float | list[float]] = redeclared(
+        ChainSettings,
+        "friction",
+        default=1.0,
+        automatic=True,
+        kind='float, Quantity, list or "auto"',
+        details='"auto" is 1/ps. For a small System on an expensive potential it is 20/ps, or 5/ps without hydrogen.',
+        example=1,
+    )
     steps: Option[int, int] = option(
         count(1),
         "Production steps per window, on average; raise it later to extend the run",
@@ -188,6 +205,8 @@ class CampaignCall(_CampaignArguments, SamplingKeywords, Execution, ConditionKey
         SAMPLING: [
             "target_error",
             "local_moves",
+            "surrogate",
+            "control_variates",
             "jumps",
             "flatten",
             "starts",
@@ -250,7 +269,7 @@ class GrowthCall(CampaignCall):
         count(2), "How many pulls run in each direction; raise it later to extend the run", kind="int"
     )
 
-    sections = _without(CampaignCall.sections, *_MEANINGLESS_IN_SLOW_GROWTH, "engine")
+    sections = _without(CampaignCall.sections, *_MEANINGLESS_IN_SLOW_GROWTH, "engine", "surrogate")
     sections["Parameters"].insert(sections["Parameters"].index("steps") + 1, "pulls")
     reworded = {
         "positions": {

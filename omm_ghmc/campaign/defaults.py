@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from omm_ghmc.engines.driver.expense import is_small, suited_to_expense
 from omm_ghmc.engines.driver.tuning import (
     automatic_settings,
     energy_jumps,
@@ -25,6 +26,12 @@ _FIRST_ROUND_PROPOSALS = 50  # of a walker, for a first error bar
 _CYCLES = 16  # of local moves, that a walker has at least
 _CYCLES_OF_A_PULL = 8
 _CYCLES_WORTH_A_PILOT = 6  # in a walker's pilot run
+_TESTS = 64  # of a walker's surrogate, if there are steps enough
+_MOST_STEPS_BETWEEN_TESTS = 1000
+_STEPS_BETWEEN_TESTS_IN_ROUNDS = 100
+_MOST_CALLS_FOR_CONTROL_VARIATES = 3000
+_FEWEST_EQUILIBRATION_STEPS = 1500
+_FEWEST_COSTLY_EQUILIBRATION_STEPS = 180
 _SHORTEST_SWEEP = 2500  # steps
 _LONGEST_SWEEP = 20_000  # steps
 
@@ -37,12 +44,26 @@ def with_proposals(settings: ChainSettings, options: CampaignSettings, model: Mo
         settings = automatic_settings(model, settings, options.platform)
     elif settings.scheme != "random-walk" and not energy_jumps(model, settings):
         settings = suited_to_quick_forces(model, settings, options.platform)
+    if _is_costly(options, model):
+        settings = suited_to_expense(model, settings)
     if options.sampling_masses is not None:
         settings = settings.but(sampling_hydrogen_mass=0.0)
     if options.pulls:
         return settings
     longest = steps // options.walkers // _FEWEST_PROPOSALS
     return settings.unless_given(steps_per_proposal=max(1, min(settings.steps_per_proposal, longest)))
+
+
+def _is_costly(options: CampaignSettings, model: Model) -> bool:
+    """Return whether this is thermodynamic integration of a small System on an expensive potential."""
+    return options.spares_calls and model.is_expensive and is_small(model)
+
+
+def surrogate_steps(options: CampaignSettings, steps: int) -> int:
+    """Return the most steps on a surrogate between two tests, which leave each walker enough of those."""
+    if options.target_error:  # `steps` is then only a limit
+        return min(steps // options.walkers // _TESTS, _STEPS_BETWEEN_TESTS_IN_ROUNDS)
+    return min(steps // options.walkers // _TESTS, _MOST_STEPS_BETWEEN_TESTS)
 
 
 def longest_cycle(options: CampaignSettings, steps: int) -> float:
@@ -81,14 +102,21 @@ def with_window_schedule(
     expected_steps = steps
     if options.target_error:  # `steps` is then only a limit
         fewest = _FIRST_ROUND_PROPOSALS * options.walkers * settings.steps_per_proposal
+        if settings.surrogate_steps:
+            fewest = max(fewest, _TESTS // 2 * options.walkers * settings.surrogate_steps)
         if settings.local_cycle:
             fewest = _CYCLES * max(options.walkers, 2) * settings.steps_per_cycle
         first_round = min(steps, max(fewest, steps // 50))
         expected_steps = min(steps, 4 * first_round)
     steps_per_walker = expected_steps // options.walkers
     sweeps, sweep_steps = _sweeps(steps_per_walker, flattened, windows)
+    equilibration_steps = _equilibration_steps(steps_per_walker)
+    if _is_costly(options, model):
+        equilibration_steps = _equilibration_steps(steps_per_walker // 2, _FEWEST_COSTLY_EQUILIBRATION_STEPS)
+    if options.spares_calls:
+        options = options.but(calls_for_control_variates=min(steps_per_walker // 6, _MOST_CALLS_FOR_CONTROL_VARIATES))
     options = options.unless_given(
-        equilibration_steps=_equilibration_steps(steps_per_walker),
+        equilibration_steps=equilibration_steps,
         trajectory_interval=max(expected_steps // _FRAMES, settings.steps_per_cycle),
     )
     return options.but(
@@ -105,6 +133,8 @@ def _wants_pilot(options: CampaignSettings, settings: ChainSettings, model: Mode
     if options.target_error:
         return False
     if options.allocation == "auto":
+        if settings.surrogate != "none":
+            return False
         if settings.local_cycle and steps // options.walkers // 12 < _CYCLES_WORTH_A_PILOT * settings.steps_per_cycle:
             return False
         return steps >= _STEPS_WORTH_A_PILOT and not is_small_molecule(model)
@@ -121,8 +151,8 @@ def _check_enough_steps(steps: int, settings: ChainSettings, walkers: int, pilot
         raise GHMCError(f"steps={steps} is too few for two proposals in each walker. Use {fewest} or more.")
 
 
-def _equilibration_steps(steps_per_walker: int) -> int:
-    return int(np.clip(steps_per_walker // 12, 1500, 50_000))
+def _equilibration_steps(steps_per_walker: int, fewest: int = _FEWEST_EQUILIBRATION_STEPS) -> int:
+    return int(np.clip(steps_per_walker // 12, fewest, 50_000))
 
 
 def _sweeps(steps_per_walker: int, flattened: int, windows: int) -> tuple[int, int]:

@@ -43,7 +43,7 @@ def choose_engine(setup: WorkerSetup, driver: Driver, stored_engine: str | None,
         return "integrator"
     if stored_engine:
         return stored_engine
-    if setup.settings.local_cycle:
+    if setup.settings.local_cycle or setup.settings.surrogate != "none":
         return "driver"
     wraps = depends_on_images(driver.model, driver.coordinates, driver.sampler.positions)
     if obstacle or wraps or needs_jumps_or_bias:

@@ -135,7 +135,8 @@ def _initialise_worker(parent: int, environment: dict[str, str]) -> None:
 
 def _needs_fork(inputs: Inputs) -> bool:
     """Return whether the System has a PythonForce that cannot be sent to another process."""
-    return inputs.python_forces is not None and inputs.python_forces.parcel is None
+    of_surrogate = inputs.surrogate[1] if inputs.surrogate else None
+    return any(forces is not None and forces.parcel is None for forces in (inputs.python_forces, of_surrogate))
 
 
 def usable_workers(wanted: int, inputs: Inputs, platform: str) -> int:

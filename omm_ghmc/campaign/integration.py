@@ -192,6 +192,8 @@ def _stored_setup(directory: RunDirectory, campaign: ResolvedCampaign, manifest:
     if "platform_properties" in campaign.given:  # threads and devices may differ from the first time
         options = options.but(platform_properties=campaign.manifest.options.platform_properties)
     inputs = replace(directory.inputs, python_forces=campaign.inputs.python_forces)
+    if manifest.settings.surrogate == "system":
+        inputs = replace(inputs, surrogate=campaign.inputs.surrogate or (directory.read_surrogate(), None))
     return replace(campaign.worker_setup(manifest), inputs=inputs, options=options)
 
 

@@ -4,10 +4,13 @@ import datetime
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .call import ProgressCallback
+
+# Takes the steps done, their total, and the calls of the potential if they are worth showing.
+Display = Callable[[int, int, int | None], None]
 
 _SECONDS_BETWEEN_LOG_LINES = 20
 _ENOUGH_SECONDS = 3  # to judge the pace from
@@ -44,10 +47,10 @@ class Clock:
 
 
 @contextmanager
-def showing(choice: ProgressCallback | bool | None) -> Iterator[ProgressCallback | None]:
+def showing(choice: ProgressCallback | bool | None) -> Iterator[Display | None]:
     """Yield the function that shows progress, or None, for a value of the keyword `progress`."""
     if callable(choice):
-        yield choice
+        yield lambda done, total, _: choice(done, total)
     elif choice is False:
         yield None
     elif _in_a_notebook():
@@ -61,28 +64,32 @@ def showing(choice: ProgressCallback | bool | None) -> Iterator[ProgressCallback
         yield None
 
 
+def _counted(calls: int | None) -> str:
+    return "" if calls is None else f" ({calls:,} calls so far)"
+
+
 def _in_a_notebook() -> bool:
     if "IPython" not in sys.modules:
         return False
     return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
-def _notebook_bar() -> ProgressCallback:
+def _notebook_bar() -> Display:
     """Show a bar in the notebook, and return the function that updates it."""
     from IPython.display import HTML, display
 
     clock = Clock()
     handle = display(HTML("sampling"), display_id=True)
 
-    def update(done: int, total: int) -> None:
+    def update(done: int, total: int, calls: int | None) -> None:
         bar = f'<progress value="{done}" max="{total}"></progress>'
-        handle.update(HTML(f"sampling {bar} {done / total:.0%} {clock.left(done, total)}"))
+        handle.update(HTML(f"sampling {bar} {done / total:.0%} {clock.left(done, total)}{_counted(calls)}"))
 
     return update
 
 
 @contextmanager
-def _terminal_bar() -> Iterator[ProgressCallback]:
+def _terminal_bar() -> Iterator[Display]:
     """Show a bar on stderr during the block, and yield the function that updates it."""
     from rich import progress
     from rich.console import Console
@@ -92,23 +99,23 @@ def _terminal_bar() -> Iterator[ProgressCallback]:
         clock = Clock()
         task = bar.add_task("", total=None, time_left="")
 
-        def update(done: int, total: int) -> None:
-            bar.update(task, completed=done, total=total, time_left=clock.left(done, total))
+        def update(done: int, total: int, calls: int | None) -> None:
+            bar.update(task, completed=done, total=total, time_left=clock.left(done, total) + _counted(calls))
 
         yield update
 
 
-def _log_lines() -> ProgressCallback:
+def _log_lines() -> Display:
     """Return a function that prints the progress to stderr now and then, once the time left is known."""
     clock = Clock()
     last_logged = -math.inf
 
-    def update(done: int, total: int) -> None:
+    def update(done: int, total: int, calls: int | None) -> None:
         nonlocal last_logged
         left = clock.left(done, total)
         has_news = bool(left) or done == total
         if has_news and time.monotonic() - last_logged > _SECONDS_BETWEEN_LOG_LINES:
             last_logged = time.monotonic()
-            print(f"sampling: {done / total:.0%} done, {left or 'nothing left'}", file=sys.stderr)
+            print(f"sampling: {done / total:.0%} done, {left or 'nothing left'}{_counted(calls)}", file=sys.stderr)
 
     return update

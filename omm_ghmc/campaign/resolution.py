@@ -10,6 +10,7 @@ import numpy as np
 import openmm
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
+from omm_ghmc.engines.driver.expense import choose_surrogate, with_surrogate
 from omm_ghmc.engines.driver.potentials import check_choice_of_forces
 from omm_ghmc.engines.driver.regions import Plan, Purpose, plan_local_moves
 from omm_ghmc.estimators.core.grid import Axis
@@ -25,6 +26,7 @@ from omm_ghmc.model.options import Held
 from omm_ghmc.model.pressure import volume_modes
 from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, choose_platform
+from omm_ghmc.support.contexts.transport import pack_system
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.declaration import is_word
 from omm_ghmc.support.units import Array
@@ -59,6 +61,8 @@ class ResolvedCampaign:
         Rough structures across the grid. The first is the start.
     on_local_moves
         Why there are none, or why they will be slow.
+    on_surrogate
+        Why there is none.
     """
 
     manifest: Manifest
@@ -72,6 +76,7 @@ class ResolvedCampaign:
     driver: Driver
     extremes: list[Array]
     on_local_moves: str | None
+    on_surrogate: str | None
 
     def worker_setup(self, manifest: Manifest) -> WorkerSetup:
         """Return what a worker needs for this campaign's own manifest, or for the stored one that it continues."""
@@ -110,7 +115,11 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
 
     # The defaults, each of which depends on those before it.
     settings, watched = _treat_hidden_barriers(call, driver, settings)
+    settings, on_surrogate = _with_surrogate(call, model, settings, watched, box_can_change)
     options = _with_platform(call, model)
+    options = options.but(spares_calls=not call.pulls and (model.is_expensive or settings.surrogate != "none"))
+    if cheaper := call.surrogate_system:
+        inputs = replace(inputs, surrogate=pack_system(cheaper))
     if conditions.flattened:
         options = options.but(flatten="listed")
     plan = _plan_of_local_moves(call, driver, settings, options, conditions, axes, extremes)
@@ -145,8 +154,9 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
     )
     _check_window_number(call.window, manifest, stored)
     given = frozenset(name for name in call.given if not is_word(getattr(call, name), "auto"))
+    remarks = plan.remark, on_surrogate
     return ResolvedCampaign(
-        manifest, given, model, inputs, coordinates, axes, conditions, starts, driver, extremes, plan.remark
+        manifest, given, model, inputs, coordinates, axes, conditions, starts, driver, extremes, *remarks
     )
 
 
@@ -200,7 +210,7 @@ def _treat_hidden_barriers(
     call: CampaignCall, driver: Driver, settings: ChainSettings
 ) -> tuple[ChainSettings, list[Watched]]:
     """Return the settings, and the coordinates to watch. "auto" jumps or flattening go where they cannot be used."""
-    chain_offers_neither = call.engine == "integrator" or settings.scheme == "unadjusted"
+    chain_offers_neither = call.engine == "integrator" or settings.scheme == "unadjusted" or settings.surrogate == "fit"
     # Slow growth sweeps however short it is: its chains all come from one start, and nothing else shows a basin.
     too_short_for_a_bias = call.steps // call.walkers < defaults.STEPS_WORTH_A_BIAS and not call.pulls
     if settings.jumps == "auto" and chain_offers_neither:
@@ -209,6 +219,24 @@ def _treat_hidden_barriers(
     if flatten == "auto" and (chain_offers_neither or too_short_for_a_bias):
         flatten = "none"
     return settings, watch_list(driver, settings.jumps, flatten)
+
+
+def _with_surrogate(
+    call: CampaignCall, model: Model, settings: ChainSettings, watched: Sequence[Watched], box_can_change: bool
+) -> tuple[ChainSettings, str | None]:
+    """Return the settings with the surrogate decided, and the reason if there is none."""
+    obstacle = None
+    drawback = None
+    if call.pulls:
+        obstacle = "slow growth has no Metropolis test in its pulls"
+    elif call.engine == "integrator":
+        obstacle = "the engine is the integrator"
+    elif settings.surrogate == "fit" and any(item.treatment == "flatten" for item in watched):
+        obstacle = "a fit knows only the structures that it has seen, which flattening would leave"
+    elif any(item.treatment for item in watched):
+        drawback = "a fit would not cross the slow torsions, which surrogate='fit' leaves to chance"
+    surrogate, reason = choose_surrogate(model, settings, box_can_change, obstacle, drawback)
+    return with_surrogate(settings, surrogate, defaults.surrogate_steps(call, call.steps)), reason
 
 
 def _with_platform(call: CampaignCall, model: Model) -> CampaignSettings:

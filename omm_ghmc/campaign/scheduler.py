@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
 
-from .call import ProgressCallback
 from .executors import shared_with, was_lost
+from .progress import Display
 from .runs.directory import RunDirectory
 from .runs.manifest import Manifest
 from .runs.windows import Progress
@@ -59,7 +59,7 @@ class Scheduler:
         manifest: Manifest,
         setup: WorkerSetup,
         starts: Starts | None,
-        report: ProgressCallback | None,
+        report: Display | None,
         executor: Executor,
         capacity: int,
     ) -> None:
@@ -75,6 +75,7 @@ class Scheduler:
         # By window number:
         self._crashes: Counter[int] = Counter()
         self._steps_done: dict[int, int] = {}
+        self._calls: dict[int, int] = {}
         self._pilot_noise: dict[int, Array] = {}
 
     def run(self, numbers: list[int]) -> None:
@@ -120,6 +121,7 @@ class Scheduler:
         goal = self.manifest.goal(self._window(number))
         production = sum(min(walker.steps, goal) for walker in walkers)
         self._steps_done[number] = len(walkers) * self.manifest.options.preparation_steps + production
+        self._calls[number] = sum(walker.evaluations for walker in walkers)
         self._pilot_noise[number] = pilot_noise([walker.pilot for walker in walkers], len(self.manifest.labels))
 
     def _report_progress(self) -> None:
@@ -129,7 +131,8 @@ class Scheduler:
         total = 0
         for number in self._steps_done:
             total += options.walkers * (options.preparation_steps + self.manifest.goal(self._window(number)))
-        self._report(sum(self._steps_done.values()), total or 1)
+        calls = sum(self._calls.values()) if options.spares_calls else None
+        self._report(sum(self._steps_done.values()), total or 1, calls)
 
     def _awaits_others(self, window: Window) -> bool:
         """Return whether a window lacks something that is decided once all windows are prepared."""
@@ -216,14 +219,17 @@ class Scheduler:
         with ExitStack() as lock:
             try:
                 lock.enter_context(self._directory.lock(f"window-{number}"))
-                progress = self._directory.window(self.manifest, window).read_progress()
+                folder = self._directory.window(self.manifest, window)
+                progress = folder.read_progress()
             except GHMCError as error:
                 self.failures[number] = error
                 return None
             walkers = self.manifest.options.walkers
             if sum(walker.steps >= goal for walker in progress.walkers) == walkers:
                 return None
-            task = Task(window, progress.walkers, progress.salvaged, goal, self._task_seconds())
+            task = Task(
+                window, progress.walkers, progress.salvaged, goal, self._task_seconds(), (), folder.read_journal()
+            )
             if self._starts and len(progress.walkers) < walkers:
                 task = replace(task, starts=self._starts.nearest(window.targets, walkers))
             try:

@@ -30,11 +30,12 @@ class ContextPotential:
         shifted: bool = False,
         quick: StandIn | None = None,
         proposal_groups: int | None = None,
+        reader: ForceReader | None = None,
     ) -> None:
         self._context = context
         self._box = box
         self._proposal_groups = proposal_groups
-        self._reader = ForceReader(context, box)
+        self._reader = reader or ForceReader(context, box)
         self._energy_is_read = True
         self._updates_read: int | None = None
         self.forces = self._reader.forces
@@ -48,6 +49,10 @@ class ContextPotential:
         if quick:
             self.gap = quick.gap
         self.follow(dict(context.getParameters()))
+
+    @property
+    def evaluations(self) -> int:
+        return self._reader.evaluations
 
     def follow(self, parameters: Mapping[str, float]) -> None:
         """Take over whatever the user has changed. `parameters` are the Context's global ones."""

@@ -21,6 +21,10 @@ class Potential(Protocol):
     gap: int  # the fewest steps between observations, each of which needs the energy
     quick: StandIn | None  # the System as our kernels read it, if they drive the proposals
 
+    @property
+    def evaluations(self) -> int:
+        """How often the System's own potential has been evaluated."""
+
     def callback(self) -> Callable[[int], float]:
         """Return the function that the chain calls for the forces. Given 1 and not 0, it returns the energy too."""
 

@@ -42,3 +42,11 @@ def repartitioned(masses: Array, bonds: Integers, hydrogen_mass: float) -> Array
     left_for_carriers = group_masses - np.bincount(carriers, result[hydrogens], len(masses))
     result[carriers] = left_for_carriers[carriers]
     return result
+
+
+def raised(masses: Array, hydrogen_mass: float, atoms: Integers) -> Array:
+    """Return new masses, in which the hydrogens among these atoms have `hydrogen_mass` at no other atom's cost."""
+    result = masses.copy()
+    hydrogens = atoms[(masses[atoms] > 0) & (masses[atoms] < min(hydrogen_mass, _LIGHT))]
+    result[hydrogens] = hydrogen_mass
+    return result

@@ -63,6 +63,11 @@ def _constraints_of(system: openmm.System) -> tuple[Integers, Array]:
     return pairs, np.array([length.value_in_unit(unit.nanometer) for _, _, length in constraints])
 
 
+def _is_foreign(force: openmm.Force) -> bool:
+    """OpenMM gives a plugin's force as the bare base class."""
+    return type(force).__name__ in ("PythonForce", "Force", "TorchForce")
+
+
 class Model:
     """The System as arrays. The System itself is never changed.
 
@@ -107,6 +112,18 @@ class Model:
     def is_condensed(self) -> bool:
         """Whether other molecules, such as explicit solvent, are in the way of a rigid turn."""
         return self.molecules.labels.max() >= _MANY_MOLECULES
+
+    @cached_property
+    def is_expensive(self) -> bool:
+        """Whether a force is computed outside OpenMM, by Python code or a plugin, so that its calls are the cost."""
+        return any(_is_foreign(force) for force in self.system.getForces())
+
+    @property
+    def kinds(self) -> Integers:
+        """A number for each particle, which those of one element share. Without an element, the mass decides."""
+        symbols = [atom.element and atom.element.symbol for atom in self.atoms] or [None] * len(self.masses)
+        names = [symbol or f"{mass:.3f}" for symbol, mass in zip(symbols, self.masses, strict=True)]
+        return np.unique(names, return_inverse=True)[1]
 
     @property
     def has_periodic_bonds(self) -> bool:
@@ -196,6 +213,8 @@ class Model:
         the solvent's drag and not by its mass, so a flexible molecule is also made heavier as a whole.
         """
         masses = hydrogens.repartitioned(self.masses, np.vstack([self.bonds, self.springs.pairs]), mass)
+        if self.is_expensive:  # such a potential lists no bonds
+            masses = hydrogens.raised(masses, mass, np.setdiff1d(np.arange(len(masses)), self.bonds))
         labels = self.molecules.labels
         flexible = np.isin(labels, labels[self.springs.pairs])
         if self.is_condensed and not flexible.all():

@@ -6,9 +6,10 @@ from numpy.random import Generator
 
 from omm_ghmc.geometry.manifold.observables import constraint_forces, fixman_weight, log_mass_weight
 from omm_ghmc.geometry.manifold.projections import Point, factorize_products, project_core_velocities
+from omm_ghmc.support.jit.callbacks import call_python
 from omm_ghmc.support.jit.compiled import entry, kernel
 from omm_ghmc.support.jit.records import Floats, Floats2D
-from omm_ghmc.support.jit.vectors import add_to_row, copy_rows, row
+from omm_ghmc.support.jit.vectors import add_to_row, copy_numbers, copy_rows, row
 
 from .state import Chain, Phase
 from .terms import add_terms
@@ -60,8 +61,16 @@ def observe(chain: Chain, rng: Generator, phase: Phase, true_forces: bool, out: 
     constraint_forces(constraints, observer.physical, point, factors, v, forces, observer.multipliers)
     out[MASS_WEIGHT] = weight
     out[WEIGHT] = weight * fixman_weight(constraints, factors)
-    for k in range(len(constraints.targets)):
-        out[FORCES + k] = weight * observer.multipliers[len(constraints.bonds) + k]
+    multipliers = observer.multipliers[len(constraints.bonds) :]
+    refinement = observer.refinement
+    if refinement.callback:
+        copy_rows(point.positions, refinement.positions)
+        copy_rows(forces, refinement.forces)
+        copy_numbers(multipliers, refinement.multipliers)
+        call_python(refinement.callback, 0)
+        copy_numbers(refinement.multipliers, multipliers)
+    for k in range(len(multipliers)):
+        out[FORCES + k] = weight * multipliers[k]
 
 
 @kernel

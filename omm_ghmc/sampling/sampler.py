@@ -19,7 +19,7 @@ from .moves.schedule import Saved, Schedule
 from .observer import FORCES, OBSERVATION, observe
 from .rattle import evaluate_potential
 from .settings import SPLITTINGS, ChainSettings
-from .state import Chain, Observer, Outcome, Phase, PotentialCallback, Refresh, Thermostat, Tracer, Walls
+from .state import Chain, Observer, Outcome, Phase, PotentialCallback, Refinement, Refresh, Thermostat, Tracer, Walls
 from .statistics import Statistics
 from .terms import Terms
 
@@ -167,6 +167,7 @@ class Sampler:
             velocities=self._zero_vectors(),
             at_start=np.zeros(width),
             at_step=np.zeros(width),
+            refinement=Refinement(0, np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(0)),
         )
 
     def _make_phase(self) -> Phase:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import openmm
 from openmm import unit
 
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
@@ -104,6 +105,14 @@ def _local_moves(value: object, name: str) -> str | float:
             raise GHMCError(f"local_moves must be 'auto', 'none' or a radius such as 0.7*nanometer, not {value!r}.")
         return value.strip().lower()
     return units.positive(value, unit.nanometer, name)
+
+
+def _surrogate(value: object, name: str) -> str | openmm.System:
+    if isinstance(value, openmm.System):
+        return value
+    if not (isinstance(value, str) and value.strip().lower() in ("auto", "fit", "none")):
+        raise GHMCError(f"surrogate must be 'auto', 'fit', 'none' or a cheaper openmm.System, not {value!r}.")
+    return value.strip().lower()
 
 
 class Tier(NamedTuple):
@@ -249,10 +258,28 @@ class ChainSettings(Declared):
     local_cycle: Option[list[list[float]], list[list[float]]] = derived(
         as_given, "The radius, the steps and the proposals' length of each region, innermost first", default=[]
     )
+    surrogate: Option[str | openmm.System, str | openmm.System] = option(
+        _surrogate,
+        "What stands in for an expensive potential between its tests: auto, fit, none, or a cheaper System",
+        default="none",
+        kind='"auto", "fit", "none" or openmm.System',
+        details='The choice changes no result. "fit" learns a model during equilibration, and gives it up if it is '
+        'poor. "auto" does so for a ``PythonForce`` or an ASE calculator with up to 30 atoms that move. A System must '
+        "have the same particles.",
+        formerly="none",
+    )
+    surrogate_steps: Option[int, int] = derived(count(), "The most steps on a surrogate between two tests", default=0)
 
     def settings_for(self, particles: int) -> "ChainSettings":
         """Return these settings alone, checked against each other, with the defaults that follow from another one."""
         settings = self.part(ChainSettings)
+        if cheaper := self.surrogate_system:
+            if cheaper.getNumParticles() != particles:
+                raise GHMCError(
+                    f"The surrogate has {cheaper.getNumParticles()} particles, but the System has {particles}. Build "
+                    "it from the same topology."
+                )
+            settings = settings.but(surrogate="system")
         if self.timestep is not None:
             settings = settings.but(timestep=units.checked_timestep(self.timestep, particles))
         if self.scheme == "random-walk":
@@ -280,6 +307,11 @@ class ChainSettings(Declared):
             )
 
     @property
+    def surrogate_system(self) -> openmm.System | None:
+        """The user's cheaper System. Only a call has it: `settings_for` puts the word "system" in its place."""
+        return self.surrogate if isinstance(self.surrogate, openmm.System) else None
+
+    @property
     def kt(self) -> float:
         """The thermal energy, in kJ/mol."""
         return units.BOLTZMANN * self.temperature
@@ -296,8 +328,11 @@ class ChainSettings(Declared):
 
     @property
     def steps_per_cycle(self) -> int:
-        """The mean steps of a proposal of the whole System, and of the local moves that follow it."""
-        return self.steps_per_proposal + sum(tier.steps for tier in self.tiers)
+        """The mean steps of a proposal of the whole System, and of the local moves that follow it.
+
+        With a surrogate, they are those between two tests.
+        """
+        return max(self.surrogate_steps, self.steps_per_proposal + sum(tier.steps for tier in self.tiers))
 
     @property
     def length_range(self) -> tuple[int, int]:

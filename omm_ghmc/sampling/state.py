@@ -85,6 +85,19 @@ class Tracer:
 
 
 @record
+class Refinement:
+    """A Python function that replaces λ by something of the same mean. `callback` is its address, or 0 for none.
+
+    It reads the positions and the forces, and changes the `multipliers`, which are by coordinate.
+    """
+
+    callback: int
+    positions: Floats2D
+    forces: Floats2D
+    multipliers: Floats
+
+
+@record
 class Observer:
     """What observations need, and their working arrays."""
 
@@ -101,6 +114,7 @@ class Observer:
     velocities: Floats2D
     at_start: Floats  # the observation at the start of the proposal
     at_step: Floats
+    refinement: Refinement
 
 
 @record

@@ -1,7 +1,7 @@
 """Counts of proposals by outcome."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Self
 
 _SMALLER_STEP = "Use a smaller time step"
@@ -50,6 +50,9 @@ class Statistics:
     local_moves, local_accepted : int
         The local moves that were tried, each of many steps, and those that the test on OpenMM's energy accepted. With
         local moves, the proposals are those of the whole box, of which each cycle has one.
+    evaluations : int
+        How often the System's own potential was evaluated, equilibration and the training of a surrogate included. It
+        is a cost and no outcome, so ``==`` ignores it.
 
     Examples
     --------
@@ -75,9 +78,12 @@ class Statistics:
     volume_out_of_bounds: int = 0
     local_moves: int = 0
     local_accepted: int = 0
+    evaluations: int = field(default=0, compare=False)
 
     @classmethod
-    def _from_outcomes(cls, counts: Iterable[float], moves: Mapping[str, Mapping[str, int]] | None = None) -> Self:
+    def _from_outcomes(
+        cls, counts: Iterable[float], moves: Mapping[str, Mapping[str, int]] | None = None, evaluations: int = 0
+    ) -> Self:
         """Return the statistics of counts by Outcome, and of the `moves` that a Schedule saved."""
         by_outcome = [int(count) for count in counts]
         moves = moves or {}
@@ -93,6 +99,7 @@ class Statistics:
             volume_out_of_bounds=volume.get("out_of_bounds", 0),
             local_moves=local.get("tried", 0),
             local_accepted=local.get("accepted", 0),
+            evaluations=evaluations,
         )
 
     @property

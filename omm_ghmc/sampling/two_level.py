@@ -42,8 +42,10 @@ _OFF_THE_MANIFOLD = 100  # Newton tolerances
 
 def observation_at(sampler: Sampler, phase: Phase, rng: Generator) -> Array:
     """Return the observation at a phase's positions, averaged over fresh velocities."""
-    draws = np.empty((_VELOCITY_DRAWS, len(sampler.chain.observer.at_start)))
-    with sampler.overriding(sampler.chain.observer, reweighting=1):
+    observer = sampler.chain.observer
+    is_averaged_already = observer.refinement.callback != 0
+    draws = np.empty((1 if is_averaged_already else _VELOCITY_DRAWS, len(observer.at_start)))
+    with sampler.overriding(observer, reweighting=1):
         for draw in draws:
             observe(sampler.chain, rng, phase, True, draw)
     return draws.mean(axis=0)
@@ -118,6 +120,7 @@ class Excursion:
         self._first_excess = cheap.excess(whole, whole.current)
         self.last_change = math.inf  # Δ at the end
         self.observation = np.zeros(0)
+        self.outcomes = self._inner.chain.counts  # the cheap chain's counts at the end
 
     def run(self, observing: bool) -> bool:
         """Return whether the whole chain has moved. With `observing`, also set `observation`."""
@@ -137,6 +140,7 @@ class Excursion:
             if number == observed:
                 branch = inner.snapshot()
             total += rounds * self._propose(rounds, observing)
+        self.outcomes = inner.chain.counts.copy()
         if not observing:
             return self._test()
         accepted = self._test()

@@ -25,6 +25,7 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.storage import Json
 from omm_ghmc.support.units import Array
 
+from .calls import notes_on_calls
 from .watched import Traces, WatchedCoordinates, traces_of_pulls
 
 _EARLY_FRACTIONS = (0.125, 0.25, 0.5, 0.75)  # of the samples, for the report's check of convergence
@@ -60,7 +61,7 @@ class Results:
 
     def _add_window(self, window: Window, progress: Progress, samples: list[Array]) -> None:
         """Append a window's entry to each list. A walker with samples but no checkpoint gets an empty chain."""
-        chains = [walker.snapshot.numbers for walker in progress.walkers]
+        chains = [walker.snapshot.numbers | {"evaluations": walker.evaluations} for walker in progress.walkers]
         unsaved: list[Json] = [{} for _ in samples[len(chains) :]]
         self.steps.append(sum(progress.steps))
         self.timesteps.append([window.timestep or chain["timestep"] for chain in chains])
@@ -77,6 +78,9 @@ class Results:
         profile.warnings += self.watched.warnings()
         profile.conditions = list(manifest.conditions)
         profile.notes = self.watched.notes()
+        if manifest.options.spares_calls:
+            chains = [chain for window in self._chains for chain in window]
+            profile.notes += notes_on_calls(chains, [survey for window in self._surveys for survey in window])
         profile._binding_geometry = BindingGeometry(
             points=manifest.coordinates[0].get("points", []),
             restraints=manifest.extras.get("restraints", []),
@@ -99,7 +103,8 @@ class Results:
         warnings = manifest.notes + self._losses + _what_older_pulls_lack(manifest) + self._incompleteness()
         if manifest.is_slow_growth:
             statistics = [
-                Statistics._from_outcomes(chain.get("counts", ()), chain.get("moves")) for (chain,) in self._chains
+                Statistics._from_outcomes(chain.get("counts", ()), chain.get("moves"), chain.get("evaluations", 0))
+                for (chain,) in self._chains
             ]
             return profile_from_work(manifest.path_axis, self._pulls(fraction), temperature, warnings, statistics)
 
@@ -165,7 +170,9 @@ class Results:
         by_window = []
         for samples, chains in zip(self._samples, self._chains, strict=True):
             walkers = [
-                Series.from_samples(_first_part(rows, fraction), dimensions, chain.get("moves"))
+                Series.from_samples(
+                    _first_part(rows, fraction), dimensions, chain.get("moves"), chain.get("evaluations", 0)
+                )
                 for rows, chain in zip(samples, chains, strict=True)
             ]
             by_window.append(walkers)

@@ -1,7 +1,7 @@
 """A run directory on disk. docs/campaigns.md describes the layout."""
 
 import os
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
 from xml.etree import ElementTree
@@ -19,6 +19,7 @@ from .windows import WindowFolder
 
 _MANIFEST = "run.json"
 _SYSTEM = "system.xml"
+_SURROGATE = "surrogate.xml"
 _START = "start.npz"
 _PROBES = "probes.npz"
 
@@ -72,6 +73,8 @@ class RunDirectory:
     def write_inputs(self, inputs: Inputs, periodic: bool) -> None:
         """Store the System and its starting state, with a PDB file for other programs to read the frames by."""
         write_atomically(self.path / _SYSTEM, inputs.system)
+        if inputs.surrogate and not inputs.surrogate[1]:  # Python code is never stored
+            write_atomically(self.path / _SURROGATE, inputs.surrogate[0])
         numbers = {"topology": inputs.topology, "parameters": inputs.parameters}
         start = pack(FORMAT_VERSION, numbers, positions=inputs.positions, box=inputs.box)
         write_atomically(self.path / _START, start)
@@ -107,6 +110,17 @@ class RunDirectory:
         xml, _ = self._stored_system
         numbers, arrays = self._unpack(_START)
         return Inputs(xml, numbers["topology"], arrays["positions"], arrays["box"], numbers["parameters"])
+
+    def read_surrogate(self) -> str:
+        """Return the XML of the user's cheaper System, for a run that has one."""
+        path = self.path / _SURROGATE
+        with suppress(OSError, ElementTree.ParseError, UnicodeDecodeError):
+            xml, _ = without_pickles(path.read_text(encoding="utf-8"))
+            return xml
+        raise GHMCError(
+            f"The run in {self.path} has a cheaper System as its surrogate, which is not stored whole: Python code "
+            "never is. Give it again as surrogate."
+        )
 
     @property
     def has_python_forces(self) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from omm_ghmc.campaign.windows.records import Walker, WalkerOutput
 from omm_ghmc.sampling.observer import STEPS
 from omm_ghmc.sampling.sampler import Snapshot
+from omm_ghmc.support.contexts.journal import Journal
 from omm_ghmc.support.files.storage import DamagedError, make_folder, pack, read_stored, unpack, write_atomically
 from omm_ghmc.support.units import Array
 
@@ -65,6 +66,7 @@ class WindowFolder:
     def __init__(self, path: Path, manifest: Manifest) -> None:
         self.path = path
         self._checkpoint = path / "checkpoint.npz"
+        self._journal = path / "journal.npz"
         names = [f"walker-{i}" for i in range(manifest.options.walkers)]
         box = np.array(manifest.box)
         interval = manifest.options.trajectory_interval
@@ -154,12 +156,35 @@ class WindowFolder:
                 frames[i] += len(output.frames)
         after = Progress(walkers, samples, frames, before.salvaged)
         self.commit(after)
+        self._keep_journal(next((output.journal for output in outputs if output.journal), {}))
         return after
+
+    def _keep_journal(self, journal: Journal) -> None:
+        if journal:
+            write_atomically(self._journal, pack(FORMAT_VERSION, {"keys": list(journal)}, rows=list(journal.values())))
+        else:
+            self._journal.unlink(missing_ok=True)
+
+    def read_journal(self) -> Journal:
+        """Return the calls that have gone into the walker that is being prepared. Damage only costs those calls."""
+        if not self._journal.exists():
+            return {}
+        try:
+            numbers, arrays = unpack(read_stored(self._journal), FORMAT_VERSION, self._journal)
+        except DamagedError:
+            return {}
+        return dict(zip(numbers["keys"], arrays["rows"], strict=True))
 
     def commit(self, progress: Progress) -> None:
         """Replace the checkpoint, which says how much of the other files counts."""
         saved = [
-            {"chain": walker.snapshot.numbers, "steps": walker.steps, "pilot": walker.pilot, "survey": walker.survey}
+            {
+                "chain": walker.snapshot.numbers,
+                "steps": walker.steps,
+                "pilot": walker.pilot,
+                "survey": walker.survey,
+                "evaluations": walker.evaluations,
+            }
             for walker in progress.walkers
         ]
         content = pack(

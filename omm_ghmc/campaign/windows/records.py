@@ -11,6 +11,7 @@ from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.model.options import Held
 from omm_ghmc.sampling.sampler import Snapshot
 from omm_ghmc.sampling.settings import ChainSettings
+from omm_ghmc.support.contexts.journal import Journal
 from omm_ghmc.support.contexts.transport import PythonForces
 from omm_ghmc.support.units import Array
 
@@ -23,6 +24,9 @@ from .settings import CampaignSettings
 #   "scans":   by coordinate, what rigid turns showed
 #   "jumping": the coordinates that go on as jumps
 #   "settled": whether the walker has had its time to spread under the window's bias
+# and on an expensive potential:
+#   "control_variates": those that it keeps, if any
+#   "evaluated":        the energy and the forces of its saved state
 Survey: TypeAlias = dict[str, Any]
 # By watched coordinate: the "start" and "spacing" of a grid, the "density" that the sweeps expect on it, and the
 # "bias" in kJ/mol, or None if it needs none.
@@ -39,6 +43,7 @@ class Inputs:
     box: Array
     parameters: dict[str, float]
     python_forces: PythonForces | None = None  # which `system` lacks
+    surrogate: tuple[str, PythonForces | None] | None = None  # the user's cheaper System, in the same two parts
 
 
 @dataclass(frozen=True)
@@ -114,6 +119,7 @@ class Walker:
     steps: int = 0  # of production
     pilot: list[list[float]] = field(default_factory=list)  # the discarded pilot run's mean forces, and their errors
     survey: Survey = field(default_factory=dict)
+    evaluations: int = 0  # of the System's own potential
 
 
 @dataclass
@@ -124,6 +130,7 @@ class WalkerOutput:
     frames: list[Array] = field(default_factory=list)
     boxes: list[Array] = field(default_factory=list)
     frame_weights: list[tuple[float, float]] = field(default_factory=list)  # step, weight
+    journal: Journal = field(default_factory=dict)  # the calls so far, if its preparation ran out of time
 
 
 @dataclass(frozen=True)
@@ -136,3 +143,4 @@ class Task:
     goal: int
     seconds: float
     starts: Sequence[tuple[Array, Array]] = ()  # positions and box, by walker, in place of the run's start
+    journal: Journal = field(default_factory=dict)  # of the next walker's preparation

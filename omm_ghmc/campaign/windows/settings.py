@@ -10,7 +10,7 @@ from omm_ghmc.model.readers.findings import CONVENTIONS
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError, choice
 from omm_ghmc.support.options.declaration import Auto, Option, derived, option
-from omm_ghmc.support.options.parsers import count, listed, one_of, positive
+from omm_ghmc.support.options.parsers import as_given, count, listed, one_of, positive
 from omm_ghmc.support.units import Number, Numbers
 
 _MOST_CHAINS_AT_EACH_END = 4  # of slow growth
@@ -101,12 +101,25 @@ class CampaignSettings(RuntimeKeywords):
         unit="kJ/mol",
         example=0.3,
     )
+    control_variates: Option[str, str] = option(
+        one_of(("auto", "none")),
+        "Cancel noise in the mean force with terms whose mean is zero: auto or none",
+        default="auto",
+        kind="str",
+        details='"auto" tries them on a small System with an expensive potential or a surrogate. A walker keeps them '
+        "only if they help on data that they were not fitted to.",
+        formerly="none",
+    )
 
     pilot_steps: Option[int, int] = derived(count(), "The steps of a walker's pilot run", default=0)
     sweeps: Option[int, int] = derived(count(), "How many coordinates each walker drags, to learn a bias", default=0)
     sweep_steps: Option[int, int] = derived(count(), "The steps of each sweep", default=0)
     first_round: Option[int, int] = derived(count(), "With a target error, a window's first steps", default=0)
     pulls: Option[int, int] = derived(count(), "The pulls each way; 0 unless the method is slow growth", default=0)
+    spares_calls: Option[bool, bool] = derived(as_given, "Whether calls of the potential are the cost", default=False)
+    calls_for_control_variates: Option[int, int] = derived(
+        count(), "The steps on which a walker without a surrogate fits them", default=0
+    )
     conventions: Option[int, int] = derived(
         count(1),
         "Which release's reading of files, selections and centres of mass applies",

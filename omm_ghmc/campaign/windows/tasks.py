@@ -5,9 +5,15 @@ Workers write nothing, so a task can be killed, repeated or moved to another mac
 
 import threading
 import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from omm_ghmc.support.contexts.journal import OutOfTime
 
 from .pulls import Puller
 from .records import Task, Walker, WalkerOutput, WorkerSetup
+from .sparing import SparingRunner
 from .walkers import Runner
 
 _cache = threading.local()
@@ -20,22 +26,40 @@ def advance(setup: WorkerSetup, task: Task) -> tuple[list[Walker], list[WalkerOu
     walkers = list(task.walkers)
     outputs = [WalkerOutput() for _ in range(setup.options.walkers)]
     for index in range(len(walkers), setup.options.walkers):
-        start = task.starts[index] if task.starts else None
-        walkers.append(runner.start(task.window, index, task.salvaged[index], start))
+        try:
+            walkers.append(_counted(runner, partial(runner.next_walker, task, tuple(walkers))))
+        except OutOfTime as interrupted:
+            outputs[index].journal = interrupted.journal
+            return walkers, outputs
         if setup.path or time.monotonic() > deadline:  # a pull cannot be cut short, so the chain is saved first
             return walkers, outputs
     behind = [index for index, walker in enumerate(walkers) if walker.steps < task.goal]
     for turn, index in enumerate(behind):
         seconds = (deadline - time.monotonic()) / (len(behind) - turn)
-        walkers[index] = runner.produce(task.window, index, walkers[index], task.goal, seconds, outputs[index])
+        produce = partial(runner.produce, task.window, index, walkers[index], task.goal, seconds, outputs[index])
+        walkers[index] = _counted(runner, produce)
     return walkers, outputs
+
+
+def _counted(runner: Runner, work: Callable[[], Walker]) -> Walker:
+    """Return the walker that the work gives, with the evaluations that it took added to its own."""
+    before = runner.evaluations
+    walker = work()
+    return replace(walker, evaluations=walker.evaluations + runner.evaluations - before)
+
+
+def make_runner(setup: WorkerSetup) -> Runner:
+    """Return the kind of runner that a campaign needs."""
+    if setup.path:
+        return Puller(setup)
+    return SparingRunner(setup) if setup.options.spares_calls else Runner(setup)
 
 
 def _runner_for(setup: WorkerSetup) -> Runner:
     """Return this thread's runner, which is kept between the tasks of one campaign."""
     if getattr(_cache, "key", None) != setup.key:
         release()
-        _cache.runner = Puller(setup) if setup.path else Runner(setup)
+        _cache.runner = make_runner(setup)
         _cache.key = setup.key
     return _cache.runner
 

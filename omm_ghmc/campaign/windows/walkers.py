@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -16,6 +16,7 @@ from omm_ghmc.engines.driver.sweeps import sweep
 from omm_ghmc.engines.integrator.device import DeviceSampler
 from omm_ghmc.estimators.core.estimates import Series, estimate
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
+from omm_ghmc.forces.potential import Potential
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Dihedral
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
@@ -32,11 +33,11 @@ from omm_ghmc.support.contexts.transport import unpack_system
 from omm_ghmc.support.units import Array
 
 from .grid import waypoints
-from .records import Survey, Walker, WalkerOutput, Window, WorkerSetup
+from .records import Survey, Task, Walker, WalkerOutput, Window, WorkerSetup
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
 _FORMER_GAP = 30  # steps; in runs of format 2, it set the rate of observations and volume moves on quick forces
-_LONGEST_PIECE = 500  # steps between looks at the clock
+_LONGEST_PIECE = 500  # steps
 
 
 def worker_properties(setup: WorkerSetup) -> dict[str, str]:
@@ -76,16 +77,31 @@ class Runner:
             masses=None if options.sampling_masses is None else np.array(options.sampling_masses),
             also_local=setup.conditions.flattened,
         )
-        potential = make_potential(context, self._model, setup.settings)
-        if potential.quick and options.conventions < 3:
-            potential.gap = _FORMER_GAP
+        potential = self._make_potential(context)
         targets = [0.0] * len(setup.held)  # each walker brings its own
         self.driver = Driver(context, potential, self._model, setup.settings, setup.held, targets, parts)
         traced = [*watched, *(restraint.coordinate for restraint in restraints)]
         self._traced = CoordinateSet(traced, self._model.particles) if traced else None
         self._on_device: DeviceSampler | None = None
+        self._steps_on_device = 0
         self._prepared_box: Snapshot | None = None
         self._load_start()
+
+    def _make_potential(self, context: openmm.Context) -> Potential:
+        potential = make_potential(context, self._model, self.setup.settings)
+        if potential.quick and self.setup.options.conventions < 3:
+            potential.gap = _FORMER_GAP
+        return potential
+
+    @property
+    def evaluations(self) -> int:
+        """Those of the System's potential so far. On GHMCIntegrator, each step counts as one."""
+        return self.driver.potential.evaluations + self._steps_on_device
+
+    @property
+    def _longest_piece(self) -> int:
+        """The most steps between looks at the clock."""
+        return _LONGEST_PIECE
 
     def _coordinate_of(self, item: Watched) -> Coordinate:
         """Return the coordinate that is watched: one that the user listed, or else a torsion."""
@@ -145,6 +161,11 @@ class Runner:
         upwards = None if straight else index % 2 == 0
         return waypoints(self.setup, window, start, upwards)
 
+    def next_walker(self, task: Task, earlier: Sequence[Walker]) -> Walker:
+        """Return the walker of a task's window that follows these."""
+        index = len(earlier)
+        return self.start(task.window, index, task.salvaged[index], task.starts[index] if task.starts else None)
+
     def start(self, window: Window, index: int, done: int, start: tuple[Array, Array] | None = None) -> Walker:
         """Return a new walker: steer it from its start, equilibrate, look for hidden barriers, and run the pilot.
 
@@ -163,16 +184,19 @@ class Runner:
             seed_key.append(done)
         sampler.restart(self._seed(window, *seed_key))
         route = self.route(window, index, straight=start is not None or is_slow_growth)
-        tune_timestep = setup.settings.timestep is None
         adapt_moves = not is_slow_growth  # all pulls must run the very same moves
         if local and box:
             self._take_prepared_box(box)
             equilibrate_locally(self.driver, local, setup.options.equilibration_steps, route, adapt_moves)
         else:
-            equilibrate(self.driver, setup.options.equilibration_steps, tune_timestep, route, adapt_moves)
+            self._equilibrate(route, adapt_moves)
         survey = self._survey(window, index)
         pilot = self._pilot(len(window.targets))
         return Walker(sampler.snapshot(), done, pilot, survey)
+
+    def _equilibrate(self, route: list[Array], learn: bool) -> None:
+        tune_timestep = self.setup.settings.timestep is None
+        equilibrate(self.driver, self.setup.options.equilibration_steps, tune_timestep, route, learn)
 
     def prepared_box(self) -> Snapshot:
         """Return the run's start in equilibrium, with its coordinates as they were and its time steps tuned.
@@ -276,11 +300,15 @@ class Runner:
         self.driver.restore(walker.snapshot)
         if window.timestep:
             sampler.chain.timestep = window.timestep
-        biased = self._apply_bias(window)
-        sampler.evaluate()
-        if biased and not walker.survey.get("settled"):
+        bias_is_new = self._apply_bias(window) and not walker.survey.get("settled")
+        self._evaluate_saved(walker, bias_is_new)
+        if bias_is_new:
             with sampler.off_the_record():
                 sampler.advance(self.setup.options.equilibration_steps // 2)
+
+    def _evaluate_saved(self, walker: Walker, bias_is_new: bool) -> None:
+        """Give the state that was just loaded its energy and forces."""
+        self.driver.sampler.evaluate()
 
     def on_device(self) -> DeviceSampler:
         """Return the sampler that runs on GHMCIntegrator, which is made once."""
@@ -305,12 +333,13 @@ class Runner:
         self._resume(window, walker)
         sample = self._engine()
         while done < goal:
-            piece = min(goal - done, _LONGEST_PIECE)
+            piece = min(goal - done, self._longest_piece)
             if interval:
                 piece = min(piece, interval - done % interval)
             with sampler.tracing(self._traced, piece + 1) if self._traced else nullcontext():
                 output.samples.append(sample(piece))
             done += piece
+            self._steps_on_device += piece if self._on_device else 0
             if interval and done % interval == 0:
                 self._add_frame(output, done)
             if time.monotonic() > deadline:

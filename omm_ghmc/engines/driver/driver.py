@@ -10,6 +10,7 @@ from openmm import unit
 
 from omm_ghmc.forces.local.source import RegionPotentials
 from omm_ghmc.forces.potential import Potential
+from omm_ghmc.forces.surrogates.switch import SwitchablePotential, evaluator
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.gradients import check_gradients
 from omm_ghmc.geometry.coordinates.restraint import Restraint
@@ -27,6 +28,7 @@ from omm_ghmc.sampling.moves.jumps import Jumps, Rotor
 from omm_ghmc.sampling.moves.volume import VolumeMoves
 from omm_ghmc.sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
 from omm_ghmc.sampling.settings import ChainSettings
+from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.sampling.terms import add_terms, make_terms
 from omm_ghmc.support.contexts.reader import ForceReader, phase_point
 from omm_ghmc.support.contexts.states import box_of
@@ -119,6 +121,10 @@ class Driver:
         arguments = self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned
         if self.parts.variant:
             return GeneralSampler(self.parts.variant, *arguments)
+        if isinstance(source, SwitchablePotential):
+            sampler = SurrogateSampler(*arguments)
+            sampler.given = evaluator(source.cheaper) if source.cheaper else None
+            return sampler
         return CyclingSampler(*arguments) if self.settings.local_cycle else Sampler(*arguments)
 
     def _add_moves(self) -> None:

@@ -27,26 +27,34 @@ _MOST_COOLING_STRETCHES = 300  # beyond the steps asked for, while a strained st
 _FEWEST_VOLUME_TRIES = 50  # while cooling
 _SETTLING_CYCLES = 2  # at least, after local steering; they let the outer water forget the start that walkers share
 
+Route = Sequence[Array] | None  # the values of the held coordinates to steer through
 
-def equilibrate(
-    driver: Driver, steps: int, tune: bool, route: Sequence[Array] | None = None, learn: bool = True
-) -> None:
+
+def equilibrate(driver: Driver, steps: int, tune: bool, route: Route = None, learn: bool = True) -> None:
     """Steer through the points of `route`, by default straight to the targets, then thermalise for `steps`.
 
     A third of the steps is unadjusted. The rest are the exact chain's, and with `tune` they choose its time step.
+    With `learn`, the further moves adapt themselves on the way.
+    """
+    relieve(driver)
+    steer_and_cool(driver, steps, route, learn)
+    thermalise(driver, steps, tune, learn)
+
+
+def steer_and_cool(driver: Driver, steps: int, route: Route, learn: bool = True) -> None:
+    """Do the unadjusted part of `equilibrate`.
+
     If steering flips a peptide or double bond, it starts again. A flip that comes every time is taken to be what the
-    targets ask for. With `learn`, the further moves adapt themselves on the way.
+    targets ask for.
     """
     sampler = driver.sampler
-    relieve(driver)
     start = sampler.snapshot()
     goals = route or [shortest_way(driver)]
     isomer = Isomer(driver.model.system, driver.settings.kt, start.positions)
-    learning = sampler.schedule.learning if learn else nullcontext
     for attempt in range(_STEERING_ATTEMPTS):
         if attempt > 0:
             driver.rewind(start)
-        with sampler.unadjusted(_FRICTION) as run_steps, learning():
+        with sampler.unadjusted(_FRICTION) as run_steps, sampler.schedule.learning() if learn else nullcontext():
             langevin = Langevin.of_whole_box(driver, run_steps)
             _steer(driver, langevin, steps, goals)
             _cool(driver, langevin, math.ceil(steps / 3 / _COOLING_STRETCH))
@@ -54,8 +62,13 @@ def equilibrate(
             break
     if sampler.kinetic_energy > sampler.chain.thermostat.max_kinetic_energy:
         sampler.draw_velocities()
+
+
+def thermalise(driver: Driver, steps: int, tune: bool, learn: bool = True) -> None:
+    """Do the exact part of `equilibrate`."""
+    sampler = driver.sampler
     exact_steps = steps - steps // 3
-    with sampler.off_the_record(), learning(), driver.whole_box_only():
+    with sampler.off_the_record(), sampler.schedule.learning() if learn else nullcontext(), driver.whole_box_only():
         if tune:
             tune_timestep(driver, exact_steps)
         else:

@@ -3,12 +3,14 @@
 import openmm
 
 from omm_ghmc.forces.context import ContextPotential
+from omm_ghmc.forces.potential import Potential
 from omm_ghmc.forces.quick.pairs import NotCovered
 from omm_ghmc.forces.quick.reading import read_parts
 from omm_ghmc.forces.quick.stand_in import StandIn
+from omm_ghmc.forces.surrogates.switch import SwitchablePotential
 from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.settings import ChainSettings
-from omm_ghmc.support.contexts.reader import ALL_GROUPS
+from omm_ghmc.support.contexts.reader import ALL_GROUPS, ForceReader
 from omm_ghmc.support.contexts.states import group_mask
 from omm_ghmc.support.errors import GHMCError
 
@@ -59,7 +61,9 @@ def _refusal_of_quick(reason: str) -> GHMCError:
     return GHMCError(f"proposal_forces='quick' cannot run this System: {reason}. Use 'auto'.")
 
 
-def make_potential(context: openmm.Context, model: Model, settings: ChainSettings) -> ContextPotential:
+def make_potential(
+    context: openmm.Context, model: Model, settings: ChainSettings, reader: ForceReader | None = None
+) -> ContextPotential:
     """Return the potential that the settings ask for, on a Context of the model's System."""
     quick = None
     reason = _unsuited(model, settings, context.getPlatform().getName())
@@ -71,4 +75,15 @@ def make_potential(context: openmm.Context, model: Model, settings: ChainSetting
     if reason and settings.proposal_forces == "quick":
         raise _refusal_of_quick(reason)
     groups = None if settings.proposal_force_groups is None else group_mask(settings.proposal_force_groups)
-    return ContextPotential(context, model.particles.box, settings.cutoff_energy == "shifted", quick, groups)
+    return ContextPotential(context, model.particles.box, settings.cutoff_energy == "shifted", quick, groups, reader)
+
+
+def switchable(exact: Potential, model: Model, settings: ChainSettings, cheaper: openmm.Context | None) -> Potential:
+    """Return the potential with room for the surrogate that the settings ask for. `cheaper` is of the user's one."""
+    if settings.surrogate == "none":
+        return exact
+    box = model.particles.box
+    if cheaper is None:
+        return SwitchablePotential(exact, None, box)
+    is_shifted = settings.cutoff_energy == "shifted"
+    return SwitchablePotential(exact, ContextPotential(cheaper, box, is_shifted), box)

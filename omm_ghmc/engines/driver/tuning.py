@@ -27,6 +27,7 @@ _HEAVY_HYDROGEN = 3.0  # amu
 _JUMP_BUDGET = 100_000
 
 _FEWEST_TUNING_PROPOSALS = 30
+_FEWEST_EXPENSIVE_PROPOSALS = 14
 _REGION_TUNING_STEPS = 1200
 _LONGEST_TIMESTEP = 1.0  # ps
 _SEARCH_GAIN = 0.15  # the first change of ln Δt after a proposal that was sure to be accepted
@@ -86,7 +87,11 @@ def fewest_tuning_steps(driver: Driver) -> int:
     length = driver.sampler.settings.steps_per_proposal
     if not _is_searched(driver):
         length = min(length, _TRIAL_PROPOSAL)
-    return _FEWEST_TUNING_PROPOSALS * length
+    return _fewest_proposals(driver) * length
+
+
+def _fewest_proposals(driver: Driver) -> int:
+    return _FEWEST_EXPENSIVE_PROPOSALS if driver.model.is_expensive else _FEWEST_TUNING_PROPOSALS
 
 
 def tune_timestep(driver: Driver, steps: int) -> None:
@@ -146,7 +151,7 @@ def _search(driver: Driver, steps: int) -> None:
     log_timesteps = []
     sign_changes = 0
     previous_error = 0.0
-    for _ in range(max(_FEWEST_TUNING_PROPOSALS, steps // sampler.settings.steps_per_proposal)):
+    for _ in range(max(_fewest_proposals(driver), steps // sampler.settings.steps_per_proposal)):
         aim = _target_acceptance(driver, chain.timestep)
         acceptance = sampler.sample_one()[ACCEPTANCE]
         error = max(_WORST_ERROR, (acceptance - aim) / (1 - aim))

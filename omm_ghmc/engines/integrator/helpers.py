@@ -65,6 +65,7 @@ def integrator_obstacle(model: Model, coordinates: Sequence[Coordinate], setting
         (constant_pressure, "it samples only at constant volume"),
         (settings.jumps != "none", "it does not offer jumps"),
         (settings.local_moves not in ("none", "auto"), "it does not offer local_moves"),
+        (settings.surrogate not in ("none", "auto"), "it does not offer a surrogate"),
         (bool(settings.sampling_hydrogen_mass), "it runs only with the physical masses"),
         (settings.splitting != "verlet", "it offers only splitting='verlet'"),
     ]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from openmm import unit
 
+from omm_ghmc.engines.driver.expense import choose_surrogate, with_surrogate
 from omm_ghmc.engines.driver.regions import Purpose, plan_local_moves
 from omm_ghmc.geometry.coordinates.geometric import Distance
 from omm_ghmc.model.model import Model
@@ -19,6 +20,7 @@ from omm_ghmc.support.options.parsers import as_given, one_of
 from omm_ghmc.support.units import Numbers
 
 _LONGEST_CYCLE = 2000  # steps; reporters see a new state only once in a cycle of local moves
+_SURROGATE_STEPS = 240  # likewise
 _USUAL_DISTANCE = 0.6  # nm; for a target that is yet to be read off the positions
 
 
@@ -57,6 +59,7 @@ class SimulationCall(SystemArguments, ChainSettings, ConditionKeywords, RuntimeK
             "steps_per_proposal",
             "jumps",
             "local_moves",
+            "surrogate",
             "scheme",
             "splitting",
             "sampling_hydrogen_mass",
@@ -69,6 +72,14 @@ class SimulationCall(SystemArguments, ChainSettings, ConditionKeywords, RuntimeK
         SOLVER: ["newton_tolerance", "max_newton_iterations", "reverse_tolerance"],
     }
     reworded = {"timestep": {"help": "A time, or 'auto' for ``equilibrate`` to tune it"}}
+
+    def with_surrogate(self, model: Model, settings: ChainSettings, variant: Variant) -> ChainSettings:
+        """Return the settings with the surrogate decided."""
+        obstacle = "reflection and the matrices run only on the System's own forces" if variant else None
+        drawback = None if settings.jumps == "none" else "jumps are asked for"
+        has_pressure = bool(volume_modes(model, settings, {}))
+        surrogate, _ = choose_surrogate(model, settings, has_pressure, obstacle, drawback)
+        return with_surrogate(settings, surrogate, _SURROGATE_STEPS)
 
     def with_local_moves(self, model: Model, settings: ChainSettings, variant: Variant, platform: str) -> ChainSettings:
         """Return the settings with the cycle of local moves, if those are asked for."""

@@ -11,11 +11,12 @@ import openmm
 from openmm import app, unit
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
-from omm_ghmc.engines.driver.equilibration import equilibrate
 from omm_ghmc.engines.driver.minimizer import minimize
-from omm_ghmc.engines.driver.potentials import check_choice_of_forces, make_potential
+from omm_ghmc.engines.driver.potentials import check_choice_of_forces, make_potential, switchable
+from omm_ghmc.engines.driver.surrogates import prepare
 from omm_ghmc.engines.driver.tuning import automatic_settings, suited_to_cutoff
 from omm_ghmc.engines.driver.watch import InputWatch
+from omm_ghmc.forces.potential import Potential
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.diagnostics.checks import check_restraints, check_system, check_targets, with_target
@@ -28,9 +29,9 @@ from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.changes import rebuild_count
-from omm_ghmc.support.contexts.platforms import choose_platform, opening, with_threads
+from omm_ghmc.support.contexts.platforms import choose_platform, context_like, opening, with_threads
 from omm_ghmc.support.contexts.states import PREFIX, adopt_state, box_of, read_state
-from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.files.storage import write_atomically
 from omm_ghmc.support.options.calls import method_takes
 from omm_ghmc.support.units import Array, Number
@@ -112,13 +113,15 @@ class GHMCSimulation(app.Simulation):
         self._call = call
         self._held = call.constraints or Held()
         self._inputs = InputWatch()
+        self._potential: Potential | None = None
+        self._earlier_evaluations = 0  # of potentials that have been replaced
         self._kept_torsions: list[list[int]] | None = None  # those that jumps="auto" chose for a loaded checkpoint
         model = Model(call.topology, call.system)
         name, properties = choose_platform(call.system, call.platform, call.platform_properties)
         settings = automatic_settings(model, call.settings_for(len(model.masses)), name)
         variant = self._check(model, settings, self._held.targets, {})
         check_choice_of_forces(model, settings, name)
-        settings = call.with_local_moves(model, settings, variant, name)
+        settings = call.with_local_moves(model, call.with_surrogate(model, settings, variant), variant, name)
         with opening(name) as platform:
             super().__init__(call.topology, call.system, Stepper(settings), platform, with_threads(name, properties))
         self._make_driver(model, settings, variant, self._held.targets)
@@ -126,8 +129,9 @@ class GHMCSimulation(app.Simulation):
 
     @property
     def statistics(self) -> Statistics:
-        """The outcomes of the proposals that `step` has run."""
-        return self._latest_driver.sampler.statistics
+        """The outcomes of the proposals that `step` has run, and all evaluations since the simulation was made."""
+        driver = self._latest_driver
+        return replace(driver.sampler.statistics, evaluations=self._earlier_evaluations + driver.potential.evaluations)
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -236,7 +240,8 @@ class GHMCSimulation(app.Simulation):
     def equilibrate(self, steps: int) -> None:
         """Steer onto the targets, then thermalise. Reporters, the clock and `statistics` see none of it.
 
-        It also tunes ``timestep="auto"``. If it fails, the Context keeps the state that it had.
+        It also tunes ``timestep="auto"``, and fits ``surrogate="fit"``. If it fails, the Context keeps the state
+        that it had.
 
         Parameters
         ----------
@@ -245,7 +250,9 @@ class GHMCSimulation(app.Simulation):
         """
         driver = self._driver
         with driver.preparing():
-            equilibrate(driver, units.integer(steps, "steps"), tune=driver.settings.timestep is None)
+            prepare(driver, units.integer(steps, "steps"), tune=driver.settings.timestep is None)
+        if failure := driver.sampler.snapshot().numbers.get("surrogate", {}).get("failure"):
+            warn(f"The fitted surrogate was given up, because {failure}. Each step now calls the System's potential.")
         self.integrator.use_timestep(driver.sampler.chain.timestep)
         self.integrator.watch_afresh()
 
@@ -384,7 +391,10 @@ class GHMCSimulation(app.Simulation):
             torsions = Torsions(model, CoordinateSet(coordinates, model.particles), settings.kt)
             rotors = torsions.rotors(settings.jumps, self._kept_torsions)
         parts = ChainParts(call.inequalities or Bounds(), call.restraints, rotors=rotors, variant=variant)
-        potential = make_potential(self.context, model, settings)
+        cheaper = context_like(self.context, call.surrogate_system)
+        potential = switchable(make_potential(self.context, model, settings), model, settings, cheaper)
+        self._earlier_evaluations += self._potential.evaluations if self._potential else 0
+        self._potential = potential
         driver = Driver(self.context, potential, model, settings, coordinates, targets, parts)
         driver.sampler.restart(call.seed)
         driver.on_new_positions = self._inputs.check_positions

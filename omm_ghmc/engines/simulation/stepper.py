@@ -11,6 +11,7 @@ from openmm import unit
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.engines.driver.watch import AcceptanceWatch
 from omm_ghmc.sampling.settings import ChainSettings
+from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Number
@@ -69,6 +70,8 @@ class Stepper(openmm.LangevinMiddleIntegrator):
         if not self.has_timestep:
             raise GHMCError("timestep='auto' is tuned by equilibrate(). Call that before step().")
         driver = self._driver
+        if steps and isinstance(driver.sampler, SurrogateSampler) and not driver.sampler.adopted:
+            raise GHMCError("surrogate='fit' is fitted by equilibrate(). Call that before step().")
         if driver.load():
             self.watch_afresh()
         was_projected = driver.settle()

@@ -29,14 +29,17 @@ class Series:
     statistics: Statistics
 
     @classmethod
-    def from_samples(cls, samples: Array, forces: int | None = None, moves: Json | None = None) -> Self:
+    def from_samples(
+        cls, samples: Array, forces: int | None = None, moves: Json | None = None, evaluations: int = 0
+    ) -> Self:
         """Read a walker's rows of samples, with the forces on the first `forces` held coordinates, by default all.
 
         `moves` is what the walker's Schedule saved.
         """
         end = None if forces is None else OBSERVATION + FORCES + forces
         counts = np.bincount(samples[:, OUTCOME].astype(int), minlength=len(Outcome))
-        return cls(samples[:, STEPS], samples[:, OBSERVATION:end], Statistics._from_outcomes(counts, moves))
+        statistics = Statistics._from_outcomes(counts, moves, evaluations)
+        return cls(samples[:, STEPS], samples[:, OBSERVATION:end], statistics)
 
 
 @dataclass(frozen=True)

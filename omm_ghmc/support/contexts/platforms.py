@@ -120,6 +120,17 @@ def make_context(
         return openmm.Context(system, integrator, platform, properties)
 
 
+def context_like(context: openmm.Context, system: openmm.System | None) -> openmm.Context | None:
+    """Return a Context for the forces of another System, if there is one, with the same platform and box."""
+    if system is None:
+        return None
+    platform = context.getPlatform()
+    properties = {name: platform.getPropertyValue(context, name) for name in platform.getPropertyNames()}
+    other = make_context(system, openmm.VerletIntegrator(0.001), platform.getName(), properties)
+    other.setPeriodicBoxVectors(*context.getState().getPeriodicBoxVectors())
+    return other
+
+
 def reference_context(system: openmm.System) -> openmm.Context:
     """Return a Context on Reference, for energies and forces only.
 

@@ -62,12 +62,13 @@ def phase_point(state: State, particles: int) -> tuple[Array, Array]:
 class ForceReader:
     """Evaluates a Context at given positions, into the array `forces`.
 
-    `box` is an array that the caller keeps equal to the Context's box.
+    `box` is an array that the caller keeps equal to the Context's box. `evaluations` counts them all.
     """
 
     def __init__(self, context: openmm.Context, box: Array | None = None) -> None:
         system = context.getSystem()
         self.forces = np.zeros((system.getNumParticles(), 3))
+        self.evaluations = 0
         self._context = context
         is_gpu = context.getPlatform().getName() not in ("Reference", "CPU")
         is_periodic = box is not None and box.any()
@@ -116,6 +117,7 @@ class ForceReader:
         kinds = (_FORCES, _FORCES | _ENERGY)  # without the energy, and with it
 
         def evaluate(energy: int) -> float:
+            self.evaluations += 1
             set_positions(context, positions)
             state = get_state(context, kinds[energy], False, owner.groups).this
             fill(state, _FORCES, forces)
@@ -128,6 +130,7 @@ class ForceReader:
         if not are_usable(positions):
             self.forces.fill(np.nan)
             return np.nan
+        self.evaluations += 1
         self._place(positions)
         state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
         _fill(state, _FORCES, self.forces)
