@@ -12,13 +12,15 @@ import numpy as np
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.support.errors import choice
 
-_ENERGIES = {"kJ/mol": 1.0, "kcal/mol": 1 / 4.184}
+_ELECTRONVOLT = 96.48533212331002  # kJ/mol
+_ENERGIES = {"kJ/mol": 1.0, "kcal/mol": 1 / 4.184, "eV": 1 / _ELECTRONVOLT}
 _LENGTHS = {"nm": 1.0, "Å": 10.0}
 _SPELLINGS = {
     "kj": "kJ/mol",
     "kilojoule/mole": "kJ/mol",
     "kcal": "kcal/mol",
     "kilocalorie/mole": "kcal/mol",
+    "electronvolt": "eV",
     "nanometer": "nm",
     "nanometre": "nm",
     "a": "Å",

@@ -15,6 +15,7 @@ from omm_ghmc.support.contexts.states import box_of
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
 
+from .ase.files import read_with_calculator
 from .creation import create_system
 from .files import locate, read_xml, reading
 from .findings import Findings, Wording
@@ -58,6 +59,9 @@ class Loaded:
 
 def read_system(section: SystemSection, folder: Path, temperature: unit.Quantity, findings: Findings) -> Loaded:
     """Read the files that the settings name, relative to `folder`, and check that they belong together."""
+    if section.calculator is not None or section.calculator_options:
+        topology, system, start = read_with_calculator(section, folder)
+        return Loaded(topology, system, start, spellings=[])
     start = read_start(section, folder, findings.wording)
     if section.system:
         loaded = _read_serialised(locate(folder, section.system), section, start)

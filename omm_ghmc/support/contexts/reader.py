@@ -14,6 +14,8 @@ from openmm import State, unit
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
+from .python_forces import original_error
+
 ALL_GROUPS = -1  # as a mask of force groups
 
 _LIBRARY = getattr(openmm, "_openmm", None)  # the compiled module behind OpenMM's Python classes
@@ -117,7 +119,10 @@ class ForceReader:
 
         def evaluate(energy: int) -> float:
             set_positions(context, positions)
-            state = get_state(context, kinds[energy], False, owner.groups).this
+            try:
+                state = get_state(context, kinds[energy], False, owner.groups).this
+            except openmm.OpenMMException as error:
+                raise original_error(error) from None
             fill(state, _FORCES, forces)
             return energy_of(state) if energy else 0.0
 
@@ -129,6 +134,9 @@ class ForceReader:
             self.forces.fill(np.nan)
             return np.nan
         self._place(positions)
-        state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
+        try:
+            state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
+        except openmm.OpenMMException as error:
+            raise original_error(error) from None
         _fill(state, _FORCES, self.forces)
         return state.getPotentialEnergy()._value if energy else 0.0

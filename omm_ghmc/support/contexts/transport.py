@@ -20,6 +20,7 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .platforms import reference_context
+from .python_forces import RememberingFunction
 from .reader import ForceReader
 from .sites import sites_of
 from .states import set_shared_parameters
@@ -67,6 +68,8 @@ def pack_system(system: openmm.System) -> tuple[str, PythonForces | None]:
     _originals[key] = system
     parcel = None
     if can_travel:
+        for function in remembering_functions(system):
+            function.forget()  # its results may date from before the user changed it
         # OpenMM pickles functions by name, which a worker may be unable to import. cloudpickle sends their code.
         with suppress(pickle.PicklingError, TypeError):
             parcel = cloudpickle.dumps([(xml, _functions_in(xml)) for xml in python_xmls])
@@ -103,6 +106,18 @@ def _functions_in(xml: str) -> list[_Function]:
     """Return the functions in the XML of a live force. This unpickles, so it must never see a stored file."""
     elements = _python_elements(ElementTree.fromstring(xml))
     return [pickle.loads(bytes.fromhex(element.attrib["function"])) for element in elements]
+
+
+def has_python_forces(system: openmm.System) -> bool:
+    """Return whether one of the System's own forces is a PythonForce."""
+    return any(type(force).__name__ == "PythonForce" for force in system.getForces())
+
+
+def remembering_functions(system: openmm.System) -> list[RememberingFunction]:
+    """Return the functions of the System's own PythonForces that keep results, as those of `from_ase` do."""
+    xmls = [_serialized(force) for force in system.getForces() if type(force).__name__ == "PythonForce"]
+    functions = [function for xml in xmls if xml for function in _functions_in(xml)]
+    return [function for function in functions if isinstance(function, RememberingFunction)]
 
 
 class _FunctionTicket:
@@ -180,8 +195,11 @@ def _energies_and_forces(system: openmm.System, frames: Array, box: Array, param
     context.setPeriodicBoxVectors(*box)
     set_shared_parameters(context, parameters)
     reader = ForceReader(context)
+    functions = remembering_functions(system)
     rows = []
     for frame in frames:
+        for function in functions:
+            function.forget()  # an iterative method repeats itself only from the same first guess
         energy = reader.evaluate(frame, energy=True)
         rows.append(np.append(energy, reader.forces))
     return np.array(rows)

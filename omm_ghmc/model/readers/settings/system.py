@@ -54,3 +54,5 @@ class SystemSection(Section):
     hydrogen_mass: Annotated[unit.Quantity | None, quantities_like("3 amu")] = None
     implicit_solvent: str | None = None
     frozen: object = None  # a selection, an index or a list of indices
+    calculator: str | None = None
+    calculator_options: dict[str, object] = {}

@@ -88,7 +88,7 @@ def _read_any_format(path: Path, text: str) -> Structure:
             return _read_amber_restart(path, copy)
     raise GHMCError(
         f"{path} is not a known kind of structure. Name the file with the positions: .pdb, .cif, .gro, .inpcrd, .rst7, "
-        ".crd or .coor."
+        ".crd or .coor. What ASE reads, such as .xyz or POSCAR, needs a calculator as well."
     )
 
 

@@ -1,0 +1,52 @@
+"""What passes between the function of a PythonForce and the code that evaluates a Context."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import openmm
+
+from omm_ghmc.support.units import Array
+
+_latest = threading.local()
+
+
+class RememberingFunction(ABC):
+    """The function of a PythonForce that keeps results, or a guess for its next evaluation.
+
+    OpenMM turns whatever a function raises, Ctrl-C included, into an exception of its own. So the original is set
+    aside, for `original_error` to find.
+    """
+
+    def __call__(self, state: openmm.State) -> tuple[float, Array]:
+        try:
+            return self.evaluate(state)
+        except BaseException as error:
+            _latest.error = error
+            raise
+
+    @abstractmethod
+    def evaluate(self, state: openmm.State) -> tuple[float, Array]:
+        """Return the energy in kJ/mol and the forces in kJ/mol/nm."""
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Drop all that this thread's earlier evaluations have left."""
+
+
+def original_error(error: openmm.OpenMMException) -> BaseException:
+    """Return what a RememberingFunction raised, if that is what OpenMM reports, and else OpenMM's own error."""
+    original = vars(_latest).pop("error", None)
+    if original is not None and str(original) == str(error):
+        return original
+    return error
+
+
+@contextmanager
+def original_errors() -> Iterator[None]:
+    """Let the exception of a RememberingFunction leave the block as it was raised."""
+    try:
+        yield
+    except openmm.OpenMMException as error:
+        raise original_error(error) from None
