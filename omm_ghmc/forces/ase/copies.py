@@ -96,9 +96,16 @@ def _witness(calculator: BaseCalculator, atoms: Atoms) -> Witness:
     return Witness(atoms, *energy_and_forces(calculator, atoms.copy()))
 
 
-def _can_be_sent(value: object) -> bool:
+class _UpToCalculators(cloudpickle.Pickler):
+    """Stops at each calculator, such as the owner of a bound method."""
+
+    def persistent_id(self, item: Any) -> int | None:
+        return id(item) if is_calculator(item) else None
+
+
+def _can_be_sent(value: object, pickler: type[cloudpickle.Pickler]) -> bool:
     try:
-        _CalculatorPickler(io.BytesIO()).dump(value)
+        pickler(io.BytesIO()).dump(value)
     except Exception:
         return False
     return True
@@ -110,27 +117,28 @@ class _CalculatorPickler(cloudpickle.Pickler):
     has_left_out = False
 
     def reducer_override(self, item: Any) -> Any:
-        if not is_calculator(item) or not hasattr(item, "__dict__"):
+        if not is_calculator(item) or _can_be_sent(item, cloudpickle.Pickler):
             return super().reducer_override(item)
-        with suppress(Exception):
-            cloudpickle.dumps(item)
-            return NotImplemented
         self.has_left_out = True
-        kept = {name: value for name, value in vars(item).items() if _can_be_sent(value)}
-        return _rebuilt, (type(item), kept, [name for name in vars(item) if name not in kept])
+        kept = {name: value for name, value in vars(item).items() if _can_be_sent(value, _UpToCalculators)}
+        left_out = [name for name in vars(item) if name not in kept]
+        return _constructed, (type(item), kept.get("parameters") or {}, left_out), kept, None, None, _fill
 
 
-def _rebuilt(kind: Any, kept: dict[str, Any], left_out: list[str]) -> BaseCalculator:
-    """Return a calculator with the `kept` attributes. The others are as its constructor leaves them, or else None."""
+def _constructed(kind: Any, parameters: dict[str, Any], left_out: list[str]) -> BaseCalculator:
+    """Return a calculator whose attributes that were left out are as its constructor leaves them, or else None."""
     calculator = kind.__new__(kind)
     if left_out:
         with suppress(Exception):
-            calculator = kind(**kept.get("parameters", {}))
+            calculator = kind(**parameters)
     for name in left_out:
         if not hasattr(calculator, name):
             setattr(calculator, name, None)
-    vars(calculator).update(kept)
     return calculator
+
+
+def _fill(calculator: BaseCalculator, attributes: dict[str, Any]) -> None:
+    vars(calculator).update(attributes)
 
 
 def build(make: Callable[[], BaseCalculator]) -> BaseCalculator:

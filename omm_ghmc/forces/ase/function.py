@@ -58,16 +58,16 @@ class CalculatorFunction(RememberingFunction):
         self._atoms = atoms
         self._start = cell.to_openmm(atoms.positions)
         self._source = source
-        self._is_users_own = is_calculator(source)
         self._of_thread = threading.local()
-        if self._is_users_own:
+        if is_calculator(source):
             self._of_thread.worker = _Worker(source)
         self._make = source
         self._key = uuid.uuid4().hex
         _functions[self._key] = self
 
     def __reduce__(self) -> tuple[Callable[[str, bytes], CalculatorFunction], tuple[str, bytes]]:
-        if self._is_users_own:
+        worker = getattr(self._of_thread, "worker", None)
+        if worker is not None and worker.calculator is self._source:  # no other thread may touch the user's own
             self._make = copier_of(self._source, self._atoms)
         return _restored, (self._key, cloudpickle.dumps((self._atoms, self.cell, self._make)))
 
