@@ -1,4 +1,4 @@
-"""A run's frames, and our coordinates, in mdtraj."""
+"""A run's frames, and our coordinates, in mdtraj and ASE."""
 
 from __future__ import annotations
 
@@ -14,9 +14,11 @@ from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.windows import Frames
 from omm_ghmc.campaign.windows.records import Window
 from omm_ghmc.estimators.core.grid import grid_index, is_on_grid
+from omm_ghmc.forces.ase.cells import ANGSTROM, Cell
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.model.model import Model
+from omm_ghmc.model.readers.ase.atoms import require_ase
 from omm_ghmc.model.topology import to_mdtraj, with_standard_names
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.states import box_of
@@ -26,7 +28,10 @@ from omm_ghmc.support.units import Array
 from .results import Results
 
 if TYPE_CHECKING:
+    import ase
     import mdtraj
+
+_SINGLE_PRECISION = 2e-6
 
 
 def load_trajectory(
@@ -89,6 +94,66 @@ def load_trajectory(
     if np.any(results.manifest.box):
         trajectory.unitcell_lengths, trajectory.unitcell_angles = np.hsplit(frames.cells.astype(np.float32), 2)
     return trajectory, frames.weights / frames.weights.sum()
+
+
+def load_atoms(
+    directory: str | os.PathLike[str], window: int | tuple[int, int] | None = None, *, stride: int = 1
+) -> tuple[list[ase.Atoms], Array]:
+    """Return the frames of a run for ASE, with their weights. It is otherwise as `load_trajectory`.
+
+    Parameters
+    ----------
+    directory : str or path
+        The `output` folder of `thermodynamic_integration` or of a job. No calculator is imported or run.
+    window : int or pair of int, optional
+        An index into the Profile's `free_energy`. By default, all windows are read.
+    stride : int, default 1
+        Keep one in so many of each walker's frames.
+
+    Returns
+    -------
+    images : list of ase.Atoms
+        The frames in Å, with the axes, the cell and the ``pbc`` that `from_ase` was given. Each has its ``weight`` and
+        its walker's ``step`` in ``info``, which ``ase.io.write`` keeps in an .extxyz file.
+    weights : numpy.ndarray
+        One for each frame. They sum to 1.
+
+    Examples
+    --------
+    >>> from omm_ghmc import Distance, load_atoms, thermodynamic_integration
+    >>> _ = thermodynamic_integration(
+    ...     topology, system, positions, Distance(0, 1), [0.33, 0.35], temperature=300, timestep=0.002,
+    ...     steps=200, equilibration_steps=50, seed=1, output="run")
+    >>> images, weights = load_atoms("run", window=1)
+    >>> print(f"{images[-1].get_distance(0, 1):.2f} Å")
+    3.50 Å
+    """
+    require_ase()
+    import ase
+
+    trajectory, weights = load_trajectory(directory, window, stride=stride)
+    run = RunDirectory(directory)
+    cell = Cell.from_json(run.topology.get("ase_cell"))
+    elements = [atom.element for atom in with_standard_names(run.topology).atoms()]
+    numbers = [element.atomic_number if element else 0 for element in elements]
+    images = []
+    boxes = trajectory.unitcell_vectors
+    for index, frame in enumerate(trajectory.xyz):
+        atoms = ase.Atoms(numbers, cell.to_ase(frame.astype(float)), cell=cell.vectors, pbc=cell.periodic)
+        if cell.periodic.any():
+            atoms.set_cell(cell.vectors_for(_scaled_like(cell.box, boxes[index])))
+        elif boxes is not None:  # a System that did not come from ASE
+            atoms.set_cell(boxes[index] / ANGSTROM)
+            atoms.pbc = True
+        atoms.info.update(weight=float(weights[index]), step=int(trajectory.time[index]))
+        images.append(atoms)
+    return images, weights
+
+
+def _scaled_like(box: Array, stored: Array) -> Array:
+    """Return the box, scaled along each axis to the one that a frame stores in single precision."""
+    scales = stored.diagonal() / box.diagonal()
+    return box if np.allclose(scales, 1, rtol=0, atol=_SINGLE_PRECISION) else box * scales
 
 
 def _checked_index(window: int | tuple[int, int], shape: tuple[int, ...]) -> tuple[int, ...]:

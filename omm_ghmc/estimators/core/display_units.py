@@ -42,6 +42,7 @@ _QUANTITY = rf"(?<![\w.])(?P<numbers>{_NUMBERS}) (?P<unit>{_UNIT})"
 # In two messages, a number that ends its sentence after these words goes without its unit.
 _UNITS_LEFT_OUT = {"above the target error of": "kJ/mol", "nm long, not": "nm"}
 _FEWEST_DIGITS = 3
+_SMALL_FACTOR = 0.02
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,11 @@ class DisplayUnits:
         energy = choice(_usual_spelling(energy_unit), _ENERGIES, "energy_unit")
         length = choice(_usual_spelling(length_unit), _LENGTHS, "length_unit")
         return cls(energy, length)
+
+    @property
+    def decimals(self) -> int:
+        """Those with which an energy is written."""
+        return 2 + _further_decimals(self.energy)
 
     @property
     def energy(self) -> float:
@@ -116,13 +122,18 @@ def _usual_spelling(unit: object) -> object:
     return _SPELLINGS.get(str(unit).strip().lower().removesuffix("s"), unit)
 
 
+def _further_decimals(factor: float) -> int:
+    """Return the decimals that a number gains when it is multiplied by a small factor: none for kcal/mol, 2 for eV."""
+    return round(-math.log10(factor)) if factor < _SMALL_FACTOR else 0
+
+
 def _scaled(number: str, factor: float, keep_decimals: bool) -> str:
     """Multiply a written number, and write it about as precisely. A value and its error keep their decimals."""
     value = float(number.replace(",", "")) * factor
     mantissa = number.partition("e")[0]
     decimals = len(mantissa.partition(".")[2])
     if keep_decimals and decimals and mantissa == number:
-        return f"{value:.{decimals}f}"
+        return f"{value:.{decimals + _further_decimals(factor)}f}"
     digits = max(len(re.sub(r"\D", "", mantissa).lstrip("0")), _FEWEST_DIGITS)
     if value and not 1e-4 <= abs(value) < 1e6:
         return f"{value:.{digits}g}"

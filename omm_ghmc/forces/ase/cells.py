@@ -1,15 +1,17 @@
 """Between ASE's cell, which may be any three vectors, and OpenMM's box, which must be triangular and reduced."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from openmm import app
 
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 ANGSTROM = 0.1  # nm
+ELECTRONVOLT = 96.48533212331002  # kJ/mol
 _ROOM = 20.0  # nm, added to twice the atoms' extent along a direction that is not periodic
 _FLAT = 1e-8  # the determinant of the cosines between vectors that span no cell
 _ROUNDING = 1e-12
@@ -52,6 +54,22 @@ class Cell:
         combinations = np.round(lattice @ rotation @ np.linalg.inv(box))
         return cls(vectors, periodic, box, rotation, combinations)
 
+    @classmethod
+    def from_json(cls, stored: dict[str, Any] | None) -> Self:
+        """Return the cell that `to_json` wrote. Without one, ASE and OpenMM have the same axes and no cell."""
+        if stored is None:
+            return cls.of(np.zeros((3, 3)), np.zeros(3, bool), np.zeros((0, 3)))
+        return cls(**{field.name: np.array(stored[field.name]) for field in fields(cls)})
+
+    @classmethod
+    def on(cls, topology: app.Topology | None) -> Self:
+        """Return the cell that `from_ase` left on a topology, as its attribute `ase_cell`."""
+        return cls.from_json(getattr(topology, "ase_cell", None))
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the cell as plain lists."""
+        return {field.name: getattr(self, field.name).tolist() for field in fields(self)}
+
     def to_openmm(self, positions: Array) -> Array:
         """Return ASE's positions in OpenMM's axes, in nm."""
         return ANGSTROM * positions @ self.rotation
@@ -65,6 +83,11 @@ class Cell:
         if np.allclose(box, self.box, rtol=0, atol=_ROUNDING):
             return self.vectors
         return np.where(self.periodic[:, None], self.to_ase(self.combinations @ box), self.vectors)
+
+    def box_for(self, vectors: Array) -> Array:
+        """Return the box for another cell of ASE's, such as this one under pressure."""
+        lattice = np.where(self.periodic[:, None], self.to_openmm(vectors), self.combinations @ self.box)
+        return _reduced(lattice)
 
     def unwrapped(self, positions: Array, near: Array, box: Array) -> Array:
         """Return the positions, less any shift by a box vector that is not periodic. Both arrays are OpenMM's."""

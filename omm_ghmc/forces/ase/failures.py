@@ -1,6 +1,7 @@
 """What becomes of a calculation that fails: a rejection, a warning when that is frequent, an error when constant."""
 
-from omm_ghmc.support.errors import GHMCError, warn
+from omm_ghmc.support.contexts.python_forces import warn_from_function
+from omm_ghmc.support.errors import GHMCError
 
 _MOST_IN_A_ROW = 50
 _BATCH = 200  # calls, of which a share is judged
@@ -17,6 +18,12 @@ class Failures:
         self._has_worked = False
         self._in_a_row = 0
         self._in_batch = 0
+        self._has_warned = False
+
+    def restart(self) -> None:
+        """Judge the calls from here on by themselves, and warn again if need be."""
+        self._calls = 0
+        self._in_a_row = 0
         self._has_warned = False
 
     def count_success(self) -> None:
@@ -43,7 +50,7 @@ class Failures:
             ) from error
         if self._in_batch >= _FREQUENT and not self._has_warned:
             self._has_warned = True
-            warn(
+            warn_from_function(
                 f"The calculator {self._name} fails often: {self._in_batch} times in its last "
                 f"{(self._calls - 1) % _BATCH + 1} calls. {said} Each failure rejects a proposal, so those geometries "
                 "are left out. If they are not rare ones, the result is biased: make the calculator converge there."

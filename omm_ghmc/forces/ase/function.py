@@ -21,7 +21,7 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .calls import energy_and_forces, is_calculator, name_of, reset
-from .cells import ANGSTROM, Cell
+from .cells import ANGSTROM, ELECTRONVOLT, Cell
 from .copies import build, copier_of
 from .failures import Failures
 
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from ase import Atoms
     from ase.calculators.calculator import BaseCalculator
 
-ELECTRONVOLT = 96.48533212331002  # kJ/mol
 _REMEMBERED = 64  # geometries; a chain comes back only to where a proposal or a walker began
 
 # The functions of this process, by their keys. Each copy that OpenMM makes of a force finds the same one here.
@@ -88,6 +87,11 @@ class CalculatorFunction(RememberingFunction):
             worker.results.clear()
             reset(worker.calculator)
 
+    def forget_failures(self) -> None:
+        worker = getattr(self._of_thread, "worker", None)
+        if worker is not None:
+            worker.failures.restart()
+
     def evaluate(self, state: openmm.State) -> tuple[float, Array]:
         positions = state.getPositions(asNumpy=True)._value
         if not are_usable(positions):
@@ -100,7 +104,10 @@ class CalculatorFunction(RememberingFunction):
             worker.results.clear()
         geometry = positions.tobytes(), box.tobytes()
         if geometry not in worker.results:
-            worker.results[geometry] = self._calculate(worker, positions, box)
+            result = self._calculate(worker, positions, box)
+            if np.isnan(result[0]):  # not kept, since the cause may pass
+                return result
+            worker.results[geometry] = result
             if len(worker.results) > _REMEMBERED:
                 worker.results.popitem(last=False)
         worker.results.move_to_end(geometry)

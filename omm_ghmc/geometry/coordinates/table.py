@@ -1,16 +1,19 @@
 """Several coordinates applied to one system."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from omm_ghmc.geometry.evaluation.coordination import Coordinations
 from omm_ghmc.geometry.evaluation.operations import ARITY
-from omm_ghmc.geometry.evaluation.tape import CoordinateTable, evaluate
+from omm_ghmc.geometry.evaluation.tape import A_COORDINATION, IN_PYTHON, CoordinateTable, evaluate
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .base import Coordinate, Evaluator, Particles
+from .coordination import CoordinationNumber
 from .geometric import Expression
 from .parser import Instruction
 from .points import PointList
@@ -26,22 +29,25 @@ class CoordinateSet:
             if not isinstance(coordinate, Coordinate):
                 raise GHMCError(
                     f"{coordinate!r} is not a coordinate. Use Distance, Displacement, Angle, Dihedral, Expression, "
-                    "FunctionCoordinate, or ForceCoordinate(force) for an OpenMM Force."
+                    "CoordinationNumber, FunctionCoordinate, or ForceCoordinate(force) for an OpenMM Force."
                 )
         self.coordinates = list(coordinates)
         self.atoms = [coordinate._atoms(particles) for coordinate in coordinates]
         slot_starts = np.cumsum([0, *map(len, self.atoms)])
 
-        tape = _Tape(particles)
+        tape = _Tape(particles, len(coordinates))
         evaluators: dict[int, Evaluator] = {}
-        result_registers = np.full(len(coordinates), -1)
+        result_registers = np.full(len(coordinates), IN_PYTHON)
         for k, coordinate in enumerate(coordinates):
             evaluator = coordinate._evaluator(particles)
+            slots = {atom: slot for slot, atom in enumerate(self.atoms[k], start=slot_starts[k])}
             if evaluator is not None:
                 evaluators[k] = evaluator
             elif isinstance(coordinate, Expression):
-                slots = {atom: slot for slot, atom in enumerate(self.atoms[k], start=slot_starts[k])}
                 result_registers[k] = tape.add(coordinate, slots)
+            elif isinstance(coordinate, CoordinationNumber):
+                tape.add_coordination(k, coordinate, slots)
+                result_registers[k] = A_COORDINATION
 
         positions = np.zeros((len(particles.masses) if evaluators else 0, 3))
         gradient = np.zeros((slot_starts[-1], 3))
@@ -51,6 +57,7 @@ class CoordinateSet:
         self.table = CoordinateTable(
             box=particles.box,
             points=tape.points.build(),
+            coordinations=tape.coordinations(),
             slot_atoms=np.array([atom for atoms in self.atoms for atom in atoms]),
             periods=np.array([coordinate.period or 0.0 for coordinate in coordinates]),
             slot_starts=slot_starts,
@@ -117,7 +124,12 @@ def _callback(
 class _Tape:
     """Joins the programs of several expressions into one, in which each has registers of its own."""
 
-    def __init__(self, particles: Particles) -> None:
+    def __init__(self, particles: Particles, coordinates: int) -> None:
+        self._ranges = np.zeros((coordinates, 3), np.int64)
+        self._powers = np.zeros((coordinates, 3), np.int64)
+        self._lengths = np.zeros((coordinates, 3))
+        self._tails = np.zeros(coordinates)
+        self._twins: dict[int, int] = {}
         self.points = PointList(particles)
         self.instructions: list[Instruction] = []
         self.registers: list[float] = []
@@ -132,6 +144,25 @@ class _Tape:
             shifted = tuple(offset + argument for argument in arguments)
             self.instructions.append(Instruction(operation, offset + destination, shifted))
         return offset + program.result
+
+    def add_coordination(self, k: int, number: CoordinationNumber, slots: dict[int, int]) -> None:
+        """Append coordinate k, a coordination number. Each of its atoms becomes a point."""
+        first_a = len(self.registers)
+        first_b = first_a + 3 * len(number.a)
+        self.add(Expression("x1", [*number.a, *number.b]), slots)
+        in_b = {atom: first_b + 3 * place for place, atom in enumerate(number.b)}
+        self._twins |= {first_a + 3 * place: in_b[atom] for place, atom in enumerate(number.a) if atom in in_b}
+        common = math.gcd(number.n, number.m)
+        self._ranges[k] = first_a, first_b, first_b + 3 * len(number.b)
+        self._powers[k] = common, number.n // common, number.m // common
+        self._lengths[k] = np.square([number.r0, *number._fading_range])
+        self._tails[k] = number._tail()
+
+    def coordinations(self) -> Coordinations:
+        """Return the record of all the coordination numbers so far."""
+        twins = np.full(len(self.registers), -1)
+        twins[list(self._twins)] = list(self._twins.values())
+        return Coordinations(self._ranges, self._powers, self._lengths, self._tails, twins)
 
     def padded_arguments(self) -> NDArray[np.int64]:
         """Return a row of arguments for each instruction."""

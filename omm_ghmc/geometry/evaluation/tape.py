@@ -6,7 +6,12 @@ from omm_ghmc.support.jit.records import Floats, Floats2D, Indices, Indices2D, r
 from omm_ghmc.support.jit.vectors import add_to_row, copy_rows, row, set_row, set_to_zero
 
 from .centres import Points, place_points, read_vector
+from .coordination import Coordinations, coordination
 from .operations import Operation, binary, geometric, unary
+
+# In place of the register of a coordinate's result.
+IN_PYTHON = -1
+A_COORDINATION = -2
 
 
 @record
@@ -15,11 +20,12 @@ class CoordinateTable:
 
     box: Floats2D
     points: Points
+    coordinations: Coordinations
     slot_atoms: Indices
     # By coordinate.
     periods: Floats  # 0 where there is none
     slot_starts: Indices
-    result_registers: Indices  # -1 where Python evaluates the coordinate
+    result_registers: Indices  # or IN_PYTHON, or A_COORDINATION
     # By instruction.
     operations: Indices
     destinations: Indices  # the register that receives its value
@@ -46,6 +52,8 @@ def evaluate(table: CoordinateTable, positions: Floats2D, values: Floats, gradie
         if result >= 0:
             values[k] = table.registers[result]
             table.adjoints[result] = 1.0
+        elif result == A_COORDINATION:
+            values[k] = coordination(table.coordinations, k, table.registers, table.box, table.adjoints)
         else:
             copy_rows(positions, table.callback_positions)
             values[k] = call_python(table.callback, k)

@@ -1,5 +1,6 @@
 """Refusals that need no positions, so they come before any work."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,8 +8,10 @@ import openmm
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
+from omm_ghmc.forces.ase.cells import Cell
 from omm_ghmc.geometry.coordinates.base import Coordinate, check_range
-from omm_ghmc.geometry.coordinates.geometric import Displacement, Distance
+from omm_ghmc.geometry.coordinates.coordination import CoordinationNumber
+from omm_ghmc.geometry.coordinates.geometric import Displacement, Distance, Expression
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.geometry.manifold.manifold import Integers, components
 from omm_ghmc.model.model import Model
@@ -48,6 +51,50 @@ def check_context(context: openmm.Context) -> None:
                 "The Context has gained a barostat, but GHMCIntegrator samples only at constant volume. "
                 "Use GHMCSimulation."
             )
+
+
+def check_constant_pressure(model: Model, held: Sequence[Coordinate]) -> None:
+    """Refuse a System or a held coordinate with which the box cannot change."""
+    periodic = _cell_of(model).periodic
+    if periodic.any() and not periodic.all():
+        raise GHMCError(
+            f"Constant pressure needs a volume, but the atoms have pbc={periodic.tolist()}. Drop the pressure."
+        )
+    for coordinate in held:
+        if isinstance(coordinate, CoordinationNumber):
+            raise GHMCError(
+                f"{coordinate!r} cannot be held at constant pressure, since every change of the box changes it. "
+                "Equilibrate the box first, and then run at constant volume."
+            )
+
+
+def _cell_of(model: Model) -> Cell:
+    return Cell.on(model.atoms[0].residue.chain.topology if model.atoms else None)
+
+
+def rotation_notes(model: Model, coordinates: Sequence[Coordinate]) -> list[str]:
+    """Return a warning for each coordinate that names an axis which `from_ase` has turned."""
+    cosines = _cell_of(model).rotation.diagonal()
+    turned = {axis for axis, cosine in zip("xyz", cosines, strict=True) if cosine < 1 - 1e-9}
+    notes = []
+    for coordinate in coordinates:
+        named = _named_axes(coordinate)
+        is_unaffected = isinstance(coordinate, Distance) and turned <= named  # such as one in the plane of the turn
+        if named & turned and not is_unaffected:
+            notes.append(
+                f"{coordinate!r} reads {' and '.join(sorted(named & turned))}, which is not ASE's: the structure was "
+                "rotated to lay the first cell vector along x and the second in the xy plane. Rotate it so yourself, "
+                "with atoms.rotate(..., rotate_cell=True), or use a coordinate that names no axis."
+            )
+    return notes
+
+
+def _named_axes(coordinate: Coordinate) -> set[str]:
+    if isinstance(coordinate, Distance | Displacement):
+        return set(coordinate.axes or "") & set("xyz")
+    if isinstance(coordinate, Expression):
+        return set(re.findall(r"\b([xyz])[0-9]+\b", coordinate.text))
+    return set()
 
 
 def with_target(

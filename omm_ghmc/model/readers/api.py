@@ -19,7 +19,7 @@ def load_system(
     temperature: float | unit.Quantity | str | None = None,
     **settings: object,
 ) -> tuple[app.Topology, openmm.System, unit.Quantity]:
-    """Read the files of OpenMM, Amber, GROMACS, CHARMM or NAMD, as a job file does.
+    """Read the files of OpenMM, Amber, GROMACS, CHARMM, NAMD or ASE, as a job file does.
 
     OpenMM's own readers build other physics than some files describe, and say nothing. This function corrects that
     with a warning, or else refuses the files.
@@ -33,6 +33,7 @@ def load_system(
     **settings : object
         The keys of a job file's ``[system]`` table, which the manual's page on job files describes. Among them are
         ``forcefield``, ``topology``, ``system``, ``constraints`` and any further option of ``createSystem``.
+        With ``calculator`` and ``calculator_options``, ASE reads the structure, and the result is that of `from_ase`.
         Each takes what it takes there, such as ``"1 nm"`` or ``"PME"``, and also:
 
         - a Path for a file. Paths are relative to the working folder;

@@ -2,11 +2,10 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import openmm
 
+from omm_ghmc.support.errors import warn
 from omm_ghmc.support.units import Array
 
 _latest = threading.local()
@@ -34,6 +33,10 @@ class RememberingFunction(ABC):
     def forget(self) -> None:
         """Drop all that this thread's earlier evaluations have left."""
 
+    @abstractmethod
+    def forget_failures(self) -> None:
+        """Stop holding this thread's failures so far against the function."""
+
 
 def original_error(error: openmm.OpenMMException) -> BaseException:
     """Return what a RememberingFunction raised, if that is what OpenMM reports, and else OpenMM's own error."""
@@ -43,10 +46,12 @@ def original_error(error: openmm.OpenMMException) -> BaseException:
     return error
 
 
-@contextmanager
-def original_errors() -> Iterator[None]:
-    """Let the exception of a RememberingFunction leave the block as it was raised."""
-    try:
-        yield
-    except openmm.OpenMMException as error:
-        raise original_error(error) from None
+def warn_from_function(message: str) -> None:
+    """Issue a warning, and keep it for `take_warning`, since nobody may see what a worker prints."""
+    _latest.warning = message
+    warn(message)
+
+
+def take_warning() -> str | None:
+    """Return the latest warning of a function in this thread, once."""
+    return vars(_latest).pop("warning", None)

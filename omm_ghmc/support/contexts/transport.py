@@ -52,6 +52,22 @@ def pack_system(system: openmm.System) -> tuple[str, PythonForces | None]:
     if whole is not None and _PYTHON_FORCE_IN_XML not in whole:
         return whole, None
 
+    rest, python_xmls, can_travel = _split(system)
+    key = uuid.uuid4().hex
+    _originals[key] = system
+    parcel = None
+    if can_travel:
+        for function in remembering_functions(system):
+            function.forget()  # its results may date from before the user changed it
+            function.forget_failures()
+        # OpenMM pickles functions by name, which a worker may be unable to import. cloudpickle sends their code.
+        with suppress(pickle.PicklingError, TypeError):
+            parcel = cloudpickle.dumps([(xml, _functions_in(xml)) for xml in python_xmls])
+    return openmm.XmlSerializer.serialize(rest), PythonForces(key, parcel)
+
+
+def _split(system: openmm.System) -> tuple[openmm.System, list[str], bool]:
+    """Return a System without its Python forces, their XML, and whether OpenMM could write all of them."""
     rest = _without_forces(system)
     python_xmls = []
     can_travel = True
@@ -63,17 +79,7 @@ def pack_system(system: openmm.System) -> tuple[str, PythonForces | None]:
             python_xmls.append(xml)
         else:
             rest.addForce(openmm.XmlSerializer.deserialize(xml))
-
-    key = uuid.uuid4().hex
-    _originals[key] = system
-    parcel = None
-    if can_travel:
-        for function in remembering_functions(system):
-            function.forget()  # its results may date from before the user changed it
-        # OpenMM pickles functions by name, which a worker may be unable to import. cloudpickle sends their code.
-        with suppress(pickle.PicklingError, TypeError):
-            parcel = cloudpickle.dumps([(xml, _functions_in(xml)) for xml in python_xmls])
-    return openmm.XmlSerializer.serialize(rest), PythonForces(key, parcel)
+    return rest, python_xmls, can_travel
 
 
 def _serialized(item: openmm.System | openmm.Force) -> str | None:
@@ -184,22 +190,37 @@ def python_energies(system: openmm.System, xml: str, frames: Array, box: Array, 
 
     Each frame has a row, with the energy and then the forces.
     """
-    whole = _energies_and_forces(system, frames, box, parameters)
-    rest = _energies_and_forces(openmm.XmlSerializer.deserialize(xml), frames, box, parameters)
-    return np.where(np.abs(rest) < _LARGEST_COMPARABLE, whole - rest, 0)
-
-
-def _energies_and_forces(system: openmm.System, frames: Array, box: Array, parameters: dict[str, float]) -> Array:
-    """Return a row for each frame, from the Reference platform: the energy, and then the flattened forces."""
-    context = reference_context(system)
-    context.setPeriodicBoxVectors(*box)
-    set_shared_parameters(context, parameters)
-    reader = ForceReader(context)
+    evaluate = python_part(system, box, parameters, openmm.XmlSerializer.deserialize(xml))
     functions = remembering_functions(system)
     rows = []
     for frame in frames:
         for function in functions:
             function.forget()  # an iterative method repeats itself only from the same first guess
-        energy = reader.evaluate(frame, energy=True)
-        rows.append(np.append(energy, reader.forces))
+        rows.append(evaluate(frame))
+        for function in functions:
+            function.forget_failures()  # some frames are absurd on purpose
     return np.array(rows)
+
+
+def python_part(
+    system: openmm.System, box: Array | None, parameters: dict[str, float], rest: openmm.System | None = None
+) -> Callable[[Array], Array]:
+    """Return a function of the positions for what the Python forces add to the `rest`: the energy, then the forces."""
+    of_whole = _evaluator(system, box, parameters)
+    of_rest = _evaluator(_split(system)[0] if rest is None else rest, box, parameters)
+
+    def evaluate(positions: Array) -> Array:
+        others = of_rest(positions)
+        return np.where(np.abs(others) < _LARGEST_COMPARABLE, of_whole(positions) - others, 0)
+
+    return evaluate
+
+
+def _evaluator(system: openmm.System, box: Array | None, parameters: dict[str, float]) -> Callable[[Array], Array]:
+    """Return a function for the energy on the Reference platform, followed by the flattened forces."""
+    context = reference_context(system)
+    if box is not None:
+        context.setPeriodicBoxVectors(*box)
+    set_shared_parameters(context, parameters)
+    reader = ForceReader(context)
+    return lambda positions: np.append(reader.evaluate(positions, energy=True), reader.forces)

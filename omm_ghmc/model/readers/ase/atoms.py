@@ -85,6 +85,7 @@ def from_ase(
     force = openmm.PythonForce(CalculatorFunction(bare, cell, source))
     force.setName("ASE calculator")
     topology = _topology_of(atoms)
+    topology.ase_cell = cell.to_json()
     if cell.periodic.any():
         force.setUsesPeriodicBoundaryConditions(True)
         system.setDefaultPeriodicBoxVectors(*cell.box.tolist())

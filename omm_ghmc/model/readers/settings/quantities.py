@@ -5,9 +5,11 @@ import unicodedata
 
 from openmm import unit
 
+from omm_ghmc.forces.ase.cells import ELECTRONVOLT
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError, suggestion
 
+_ELECTRONVOLT = unit.Unit({unit.ScaledUnit(ELECTRONVOLT, unit.kilojoule_per_mole, "electronvolt", "eV"): 1.0})
 _SPELLINGS = {
     unit.nanometer: "nm nanometer nanometers nanometre nanometres",
     unit.angstrom: "Å A angstrom angstroms ångström ångströms",
@@ -21,6 +23,7 @@ _SPELLINGS = {
     unit.dalton: "amu Da dalton daltons",
     unit.kilojoule_per_mole: "kJ/mol",
     unit.kilocalorie_per_mole: "kcal/mol",
+    _ELECTRONVOLT: "eV electronvolt electronvolts",
     unit.molar: "M molar mol/L",
     unit.millimolar: "mM millimolar mmol/L",
     unit.bar: "bar",

@@ -13,13 +13,15 @@ from omm_ghmc.model.readers.names.spellings import names_in_topology
 from omm_ghmc.model.topology import describe, rebuild, to_mdtraj
 from omm_ghmc.support.errors import GHMCError
 
+from .ase_files import read_images
 from .boxes import real_box
 from .formats import TRAJECTORIES, Structure, read_all_frames
 
 if TYPE_CHECKING:
+    import ase
     import mdtraj
 
-Frames: TypeAlias = "list[Structure] | openmm.State | mdtraj.Trajectory"  # what one file holds
+Frames: TypeAlias = "list[Structure] | list[ase.Atoms] | openmm.State | mdtraj.Trajectory"  # what one file holds
 
 
 def read_frames(folder: Path, pattern: str, topology: app.Topology | None, atom_count: int) -> list[Frames]:
@@ -39,6 +41,8 @@ def _read_file(path: Path, topology: app.Topology | None, atom_count: int) -> Fr
     """Return the frames of a State, trajectory or structure file. A structure with its atoms misordered is refused."""
     if kind_of(path) == ".xml":
         return read_xml(path, openmm.State)
+    if hasattr(topology, "ase_cell") and kind_of(path) not in TRAJECTORIES:
+        return read_images(path)
     if kind_of(path) in TRAJECTORIES:
         return _read_trajectory(path, topology, atom_count)
     frames = read_all_frames(path)
