@@ -19,7 +19,7 @@ from omm_ghmc.support.errors import GHMCError, warn
 from .coordinates import CoordinateReader, window_values
 from .counts import COUNTS_OF_STEPS, steps_in
 from .parsing import read_job_file
-from .schema import LISTS_OF_COORDINATES, SLOW_GROWTH, JobFile
+from .schema import LISTS_OF_COORDINATES, SLOW_GROWTH, JobFile, names_a_file
 
 _FIRST_WINDOWS = 10  # with a target error, which adds more where they are needed
 
@@ -73,6 +73,8 @@ def _keywords(file: JobFile, reader: CoordinateReader) -> dict[str, Any]:
     for name in LISTS_OF_COORDINATES:
         if isinstance(keywords[name], list):
             keywords[name] = [reader.listed_coordinate(item, name) for item in keywords[name]]
+    if names_a_file("surrogate", keywords["surrogate"]):
+        keywords["surrogate"] = read_serialised_system(reader.folder / keywords["surrogate"])
     starts = []
     for pattern in keywords["starts"]:
         starts += read_frames(reader.folder, pattern, reader.selector.topology, reader.selector.count)

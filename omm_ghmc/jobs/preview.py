@@ -11,6 +11,7 @@ from omm_ghmc.campaign.preflight import geometry_driver
 from omm_ghmc.campaign.resolution import ResolvedCampaign, resolve
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.engines.driver.driver import ChainParts
+from omm_ghmc.engines.driver.expense import is_small
 from omm_ghmc.engines.driver.potentials import why_not_quick
 from omm_ghmc.engines.driver.regions import describe_cycle
 from omm_ghmc.estimators.core.grid import Axis
@@ -20,7 +21,7 @@ from omm_ghmc.model.readers.force_switch import start_of_force_switch
 from omm_ghmc.model.readers.solvent import METHODS
 from omm_ghmc.support.units import Array
 
-from .timing import estimate_seconds
+from .timing import estimate_calls, estimate_seconds
 
 _MOST_VALUES_LISTED = 40
 _TREATMENTS = {"jumps": "Jumps", "flatten": "Flatten", "": "Only watched"}
@@ -44,6 +45,8 @@ def preview(job: CampaignCall, workers: int) -> Preview:
     lines = [*_system(campaign), *_coordinates(campaign), *_sampling(manifest), _proposal_forces(campaign)]
     if campaign.model.periodic or manifest.settings.local_cycle:
         lines.append(_local_moves(campaign))
+    if manifest.options.spares_calls:
+        lines += _calls(campaign)
     return Preview(lines, manifest.notes, workers, estimate_seconds(campaign, workers))
 
 
@@ -195,3 +198,22 @@ def _local_moves(campaign: ResolvedCampaign) -> str:
         return f"Local moves: none, because {remark}"
     line = f"Local moves: cycles of {describe_cycle(settings)}"
     return f"{line}. They save no time, because {remark}" if remark else line
+
+
+def _calls(campaign: ResolvedCampaign) -> Iterator[str]:
+    """Describe the surrogate, the control variates, and the calls of the potential that the run will make."""
+    manifest = campaign.manifest
+    settings = manifest.settings
+    calls = f"Calls of the potential: {'at most ' if manifest.options.target_error else ''}about"
+    on_every_step = estimate_calls(campaign, with_surrogate=False)
+    if settings.surrogate == "none":
+        yield f"Surrogate: none, because {campaign.on_surrogate}"
+        yield f"{calls} {on_every_step:,.0f}"
+    else:
+        is_fitted = settings.surrogate == "fit"
+        kind = "fitted by each walker" if is_fitted else "the given System"
+        yield f"Surrogate: {kind}, with a test every {settings.steps_per_cycle:,} steps"
+        calls += f" {estimate_calls(campaign, with_surrogate=True):,.0f}"
+        yield f"{calls}, or {on_every_step:,.0f} if the fit proves poor" if is_fitted else calls
+    if manifest.options.control_variates == "auto" and is_small(campaign.model):
+        yield "Control variates: kept by each walker that finds them to help"

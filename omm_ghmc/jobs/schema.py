@@ -19,6 +19,11 @@ LISTS_OF_COORDINATES = ("jumps", "flatten")  # their lists can be read only once
 SAMPLING_KEYS = {name: declared for name, declared in SamplingKeywords.options.items() if declared.in_jobs}
 
 
+def names_a_file(name: str, value: object) -> bool:
+    """Return whether this value of a key of [sampling] is the file of a serialised System."""
+    return name == "surrogate" and isinstance(value, str) and value.lower().endswith(".xml")
+
+
 def _sampling_field(name: str, declared: Option[object, object]) -> tuple[object, object]:
     """Return pydantic's type and default for a key. It takes what the keyword takes, but a quantity needs its unit."""
 
@@ -31,7 +36,8 @@ def _sampling_field(name: str, declared: Option[object, object]) -> tuple[object
                 return value  # a time, which becomes a count once the time step is known
         if declared.unit:
             value = with_unit(value, f"1 {declared.unit}", "auto", "none")
-        if not (name in LISTS_OF_COORDINATES and isinstance(value, list)):
+        is_read_later = isinstance(value, list) if name in LISTS_OF_COORDINATES else names_a_file(name, value)
+        if not is_read_later:
             declared.parse(value, name)
         return value
 

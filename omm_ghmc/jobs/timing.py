@@ -1,7 +1,9 @@
 """An estimate of a job's run time. A quick system rehearses some real walkers, and for a slow one steps are counted."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +11,12 @@ from omm_ghmc.campaign.engines import seconds_per_step
 from omm_ghmc.campaign.resolution import ResolvedCampaign
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.windows.pulls import resting_steps
-from omm_ghmc.campaign.windows.records import WalkerOutput, Window
+from omm_ghmc.campaign.windows.records import WalkerOutput, Window, WorkerSetup
+from omm_ghmc.campaign.preflight import geometry_driver
+from omm_ghmc.campaign.windows.grid import waypoints
+from omm_ghmc.campaign.windows.tasks import make_runner
+from omm_ghmc.engines.driver.driver import ChainParts, Driver
+from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.campaign.windows.walkers import Runner
 from omm_ghmc.engines.driver.steering import STRIDE
 from omm_ghmc.engines.driver.tuning import fewest_tuning_steps
@@ -19,6 +26,10 @@ _REHEARSED_PROPOSALS = 40  # of each walker's production
 _STARTING_AND_REPORTING = 4.0  # seconds
 _STEPS_PER_MOVE = 4  # of steering
 _MOST_ROUTES = 200  # that are measured; a larger grid is sampled
+_CALLS_TO_PREPARE = {"fit": 80, "system": 10}  # a walker, by its surrogate
+_STEPS_TO_PREPARE = 30_000  # a walker on a surrogate, mostly for its control variates
+_SECONDS_PER_FITTED_ATOM = 6e-6  # of a step on a fitted surrogate
+_NUDGE = 1e-4  # nm, so that a calculator does not repeat its last answer
 
 WalkerPlace = tuple[Window, int]  # a window, and the walker's index in it
 
@@ -26,6 +37,8 @@ WalkerPlace = tuple[Window, int]  # a window, and the walker's index in it
 def estimate_seconds(campaign: ResolvedCampaign, workers: int) -> float:
     """Return about how long a campaign would take on this many workers."""
     manifest = campaign.manifest
+    if manifest.options.spares_calls or campaign.model.is_expensive:
+        return _STARTING_AND_REPORTING + _seconds_of_calls(campaign) / workers
     # Slow growth is timed as plain sampling, whose steps cost about the same.
     runner = Runner(replace(campaign.worker_setup(manifest), path=(), shares_machine=workers > 1))
     walkers = [(window, index) for window in manifest.windows for index in range(manifest.options.walkers)]
@@ -34,7 +47,7 @@ def estimate_seconds(campaign: ResolvedCampaign, workers: int) -> float:
     sampler.evaluate()
     sampler.compile()
 
-    steering = 0.0 if campaign.starts else _extra_steering_steps(runner, manifest, walkers)
+    steering = 0.0 if campaign.starts else _extra_steering_steps(runner.driver, runner.setup, manifest, walkers)
     with sampler.overriding(timestep=1e-4, shortest=4, longest=4, length=4 * len(sampler.chain.stages), moves=0):
         pace = seconds_per_step(sampler.sample, sampler.chain.length)  # so short a step that no proposal fails early
     preparation = _preparation_steps(runner, manifest) + steering / len(walkers)
@@ -53,6 +66,47 @@ def estimate_seconds(campaign: ResolvedCampaign, workers: int) -> float:
         seconds_to_prepare, pace = _rehearse(runner, campaign, walkers)
     seconds = len(walkers) * seconds_to_prepare + _production_steps(manifest) * pace
     return _STARTING_AND_REPORTING + seconds_for_the_box + seconds / workers
+
+
+def estimate_calls(campaign: ResolvedCampaign, with_surrogate: bool) -> float:
+    """Return about how often a campaign would call the System's potential, to two digits. It makes no call."""
+    manifest = campaign.manifest
+    options = manifest.options
+    walkers = [(window, index) for window in manifest.windows for index in range(options.walkers)]
+    if with_surrogate:
+        tests = _production_steps(manifest) / manifest.settings.steps_per_cycle
+        calls = 2 * tests + len(walkers) * _CALLS_TO_PREPARE[str(manifest.settings.surrogate)]
+    else:
+        setup = campaign.worker_setup(manifest)
+        driver = geometry_driver(campaign.model, campaign.inputs, setup.held, manifest.settings, ChainParts())
+        driver.settle_in_place()
+        steering = 0.0 if campaign.starts else _extra_steering_steps(driver, setup, manifest, walkers)
+        preparation = options.preparation_steps + options.calls_for_control_variates
+        calls = _production_steps(manifest) + steering + len(walkers) * preparation
+    return float(f"{calls:.2g}")
+
+
+def _seconds_of_calls(campaign: ResolvedCampaign) -> float:
+    """Return the CPU time of a campaign on an expensive potential, from two calls. The first may start a program."""
+    manifest = campaign.manifest
+    driver = make_runner(replace(campaign.worker_setup(manifest), path=())).driver
+    start = driver.sampler.positions
+    nudged = start + _NUDGE * np.random.default_rng(0).normal(size=start.shape) * (campaign.model.masses > 0)[:, None]
+    driver.full_potential()
+    seconds_per_call = _seconds_of(partial(driver.full_potential, nudged))
+    if not isinstance(driver.sampler, SurrogateSampler):
+        return seconds_per_call * estimate_calls(campaign, with_surrogate=False)
+    seconds_per_step = _SECONDS_PER_FITTED_ATOM * np.count_nonzero(campaign.model.masses)
+    if driver.sampler.given:
+        seconds_per_step = _seconds_of(partial(driver.sampler.given, start, np.zeros_like(start)))
+    steps = _production_steps(manifest) + len(manifest.windows) * manifest.options.walkers * _STEPS_TO_PREPARE
+    return seconds_per_call * estimate_calls(campaign, with_surrogate=True) + seconds_per_step * steps
+
+
+def _seconds_of(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
 
 
 def _seconds_per_step_of_a_cycle(runner: Runner) -> float:
@@ -79,14 +133,15 @@ def _preparation_steps(runner: Runner, manifest: Manifest) -> float:
     return steps
 
 
-def _extra_steering_steps(runner: Runner, manifest: Manifest, walkers: list[WalkerPlace]) -> float:
+def _extra_steering_steps(driver: Driver, setup: WorkerSetup, manifest: Manifest, walkers: list[WalkerPlace]) -> float:
     """Return the steps that all walkers' routes need beyond the half of an equilibration that is allowed for each."""
-    driver = runner.driver
+    start = driver.coordinates.values(driver.sampler.positions)
     slopes = driver.manifold.slopes(driver.sampler.point)
     stride = 1 + len(walkers) // _MOST_ROUTES
     steps = 0.0
     for window, index in walkers[::stride]:
-        route = np.array([driver.manifold.targets, *runner.route(window, index, straight=manifest.is_slow_growth)])
+        upwards = None if manifest.is_slow_growth else index % 2 == 0
+        route = np.array([start, *waypoints(setup, window, start, upwards)])
         length = (np.abs(np.diff(route, axis=0)) / slopes).max(axis=1).sum()
         moves = length / STRIDE
         steps += stride * max(_STEPS_PER_MOVE * moves - manifest.options.equilibration_steps / 2, 0)

@@ -134,7 +134,7 @@ class SurrogateSampler(Sampler):
         An inner chain that is stuck would pass every test. So one that passes has its proposals' commonest outcome.
         """
         inner = self.start_inner()
-        cheap = CheapChain(inner, np.arange(len(self.masses)), auxiliary_energy=lambda: 0.0)
+        cheap = CheapChain(inner, np.arange(len(self.masses)), auxiliary_energy=lambda: 0.0, least_chance=1.0)
         excursion = Excursion(self, cheap, self.chain.length, self.settings.steps_per_proposal)
         accepted = excursion.run(observing=len(sample) > 0)
         self.last_change = excursion.last_change

@@ -57,13 +57,14 @@ class CheapChain:
 
     `auxiliary_energy` returns the part of its energy, at its present state, that belongs to the density and not to Ṽ.
     `observe` gives O at a phase of the whole chain. It may differ from the usual one by a term whose mean is zero.
-    `keeps` holds whatever the sampler has only the address of.
+    `least_chance` is that of evaluating V for an observation. `keeps` holds whatever the sampler has only the address of.
     """
 
     sampler: Sampler
     moving: Indices
     auxiliary_energy: Callable[[], float]
     observe: Callable[[Sampler, Phase, Generator], Array] = observation_at
+    least_chance: float = _LEAST_CHANCE
     keeps: object = None
 
     def level(self) -> float:
@@ -156,7 +157,7 @@ class Excursion:
         whole = self._whole
         inner = self._inner
         change = abs(self.last_change) / whole.chain.thermostat.kt
-        chance = max(_LEAST_CHANCE, change / _POOR) if change < _POOR else 1.0
+        chance = max(self._cheap.least_chance, change / _POOR) if change < _POOR else 1.0
         if whole.rng.random() >= chance:
             return mean + offset
         inner.restore(branch)

@@ -12,7 +12,8 @@ from omm_ghmc import Displacement, Expression
 
 TRANSFER = Expression("distance(p1,p2) - distance(p1,p3)", [0, 1, 2], name="transfer")
 TRANSFER_VALUES = np.linspace(-0.15, 0, 13)  # nm
-HOP = Displacement(0, 27, "x", name="hop")  # of the adatom, from a fixed atom
+HOP = Displacement(4, 27, "y", name="hop")  # of the adatom, from the fixed atom below its hollow
+HOP_VALUES = np.linspace(0, -0.1466, 7)  # nm, over the bridge to the hcp hollow
 
 
 def chloride_and_chloromethane(waters: int = 0) -> Atoms:

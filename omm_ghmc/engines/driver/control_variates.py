@@ -14,14 +14,16 @@ from omm_ghmc.support.units import Array
 from .driver import Driver
 from .surrogates import describing_pairs
 
-_STEPS_ON_A_SURROGATE = 6000
+_STEPS_ON_A_SURROGATE = 18_000
 _FEWEST_STEPS = 400
 _MOST_PAIRS = 400
 _MOST_MULTIPLIED = 15  # pairs, of which all products are taken
 _FITTED_SHARE = 2 / 3  # of the stretch
 _RIDGE = 1e-4  # relative to each term's sum of squares
 _BLOCKS = 32
+_SMOOTHING = 16  # observations
 _LEAST_GAIN = 2.0  # in the variance of the mean force, which a short stretch gives only roughly
+_LEAST_GAIN_ON_A_SURROGATE = 1.0  # there they quieten the correction to the true potential too
 
 
 def choose_control_variates(driver: Driver, most_calls: int) -> Saved | None:
@@ -31,10 +33,12 @@ def choose_control_variates(driver: Driver, most_calls: int) -> Saved | None:
     """
     sampler = driver.sampler
     steps = most_calls
+    least_gain = _LEAST_GAIN
     if isinstance(sampler, SurrogateSampler) and sampler.has_surrogate:
         sampler = sampler.start_inner()
         sampler.draw_velocities()
         steps = _STEPS_ON_A_SURROGATE
+        least_gain = _LEAST_GAIN_ON_A_SURROGATE
     basis = _basis(driver)
     if steps < _FEWEST_STEPS or not basis["atoms"]:
         return None
@@ -42,11 +46,11 @@ def choose_control_variates(driver: Driver, most_calls: int) -> Saved | None:
     plain, averaged, terms = np.split(seen, np.array([1, 2]) * len(driver.targets), axis=1)
     fitted = slice(round(_FITTED_SHARE * len(seen)))
     set_aside = slice(fitted.stop, None)
-    if not np.isfinite(seen).all() or fitted.stop < _FEWEST_STEPS / 2:
+    if not np.isfinite(seen).all() or fitted.stop < _FEWEST_STEPS / 4:
         return None
     refined = averaged[set_aside] - terms[set_aside] @ _coefficients(terms[fitted], averaged[fitted])
     gain = float(np.min(_variance(plain[set_aside]) / _variance(refined)))
-    if not gain > _LEAST_GAIN:
+    if not gain > least_gain:
         return None
     return basis | {"coefficients": _coefficients(terms, averaged).T.tolist(), "gain": gain}
 
@@ -75,12 +79,20 @@ def _observations(sampler: Sampler, basis: Saved, steps: int) -> Array:
 
 
 def _coefficients(terms: Array, forces: Array) -> Array:
-    """Return the ridge regression of the forces on the terms, with a column for each coordinate."""
-    centred = terms - terms.mean(axis=0)
+    """Return the ridge regression of the forces on the terms, with a column for each coordinate.
+
+    The slow part of the noise sets the error of a mean, so running means count as much as single observations.
+    """
+    centred = _with_running_means(terms)
     normal = centred.T @ centred
     scales = np.sqrt(normal.diagonal() + 1e-12 * normal.diagonal().max() + 1e-300)[:, None]
     scaled = normal / scales / scales.T + _RIDGE * np.eye(len(normal))
-    return scipy.linalg.solve(scaled, centred.T @ forces / scales, assume_a="pos") / scales
+    return scipy.linalg.solve(scaled, centred.T @ _with_running_means(forces) / scales, assume_a="pos") / scales
+
+
+def _with_running_means(rows: Array) -> Array:
+    centred = rows - rows.mean(axis=0)
+    return np.vstack([centred, np.sqrt(_SMOOTHING) * scipy.ndimage.uniform_filter1d(centred, _SMOOTHING, axis=0)])
 
 
 def _variance(forces: Array) -> Array:

@@ -21,12 +21,13 @@ _FEWEST_STEPS = 1500  # of equilibration, which costs next to nothing on a surro
 _REACH = 0.55  # nm, of the pairs of a mobile atom in a periodic box
 _REACH_OF_A_COORDINATE = 0.75  # nm; its atoms move further
 _KEPT_FROM_THE_WAY = 25  # calls
+_HEAT = 1.6  # times the temperature, so that the model learns more than the chain will see
 _CANDIDATES = 5  # structures, of which the most novel is learnt
 _STEPS_BETWEEN_CANDIDATES = 48
 _JUDGED_CALLS = 12
 _FEWEST_EXPLORING_CALLS = 24
 _MOST_EXPLORING_CALLS = 72
-_GOOD_ERROR = 0.1  # kT, RMS, at which learning stops
+_GOOD_ERROR = 0.12  # kT, RMS, at which learning stops
 _HOPELESS_ERROR = 3.0  # kT
 _TRIAL_EXCURSIONS = 6
 _LEAST_ACCEPTANCE = 0.35
@@ -108,7 +109,7 @@ def _explore(sampler: SurrogateSampler, learner: Learner) -> None:
     room = learner.regression.capacity - len(learner.regression)
     for calls in range(1, min(room, _MOST_EXPLORING_CALLS) + 1):
         candidates = []
-        with sampler.off_the_record():
+        with sampler.off_the_record(), sampler.overriding(sampler.chain.thermostat, kt=_HEAT * sampler.settings.kt):
             for _ in range(_CANDIDATES):
                 sampler.advance(_STEPS_BETWEEN_CANDIDATES)
                 candidates.append(sampler.positions.copy())

@@ -3,7 +3,8 @@
     Ṽ = Σ_pairs polynomial(s) + Σ_m exp(-|z - z_m|² / 2) [β_m + α_m · (z - z_m)] + walls,     z = s / length
 
 The polynomials are shared by pairs of the same elements. Each z_m is a structure that it was fitted to. The walls stand
-a little outside the values of s that were seen, since beyond them the fit means nothing.
+a margin outside the values of s that were seen. Beyond them the fit means nothing and could plunge, so there it is given
+an s that levels off.
 """
 
 import math
@@ -11,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from omm_ghmc.support.jit.compiled import entry, kernel
+from omm_ghmc.support.jit.compiled import entry, inline, kernel
 from omm_ghmc.support.jit.records import Floats, Floats2D, record
 from omm_ghmc.support.jit.vectors import add_to_row, set_row, set_to_zero
 
 from .pairs import Pairs, gap_and_closeness
 
 _NEGLIGIBLE = 80.0  # |z - z_m|², beyond which a structure adds nothing
-_STORED = ("polynomials", "length", "centres", "heights", "slopes", "lowest", "highest", "wall_stiffnesses")
+_STORED = ("polynomials", "length", "centres", "heights", "slopes", "lowest", "highest", "margins", "wall_height")
 
 
 @record
@@ -33,8 +34,9 @@ class FittedModel:
     slopes: Floats2D  # α_m
     lowest: Floats  # the s at which the walls begin
     highest: Floats
-    wall_stiffnesses: Floats
-    closeness: Floats  # at the latest evaluation
+    margins: Floats
+    wall_height: float  # kJ/mol, one margin into a wall
+    closeness: Floats  # at the latest evaluation, levelled off
     derivatives: Floats  # ∂Ṽ/∂s, likewise
 
 
@@ -42,36 +44,43 @@ class FittedModel:
 def fitted_energy(model: FittedModel, positions: Floats2D, forces: Floats2D) -> float:
     """Return Ṽ, and fill `forces` with its forces."""
     pairs = model.pairs
+    energy = 0.0
     for k in range(len(pairs.atoms)):
-        _, model.closeness[k] = gap_and_closeness(pairs, k, positions)
+        _, s = gap_and_closeness(pairs, k, positions)
+        depth = _depth_in_wall(model, k, s)
+        model.closeness[k] = s + model.margins[k] * (depth / math.sqrt(1 + depth * depth) - depth)
+        energy += model.wall_height * depth * depth
     set_to_zero(model.derivatives)
-    energy = _add_pair_terms(model) + _add_kernel_terms(model)
+    energy += _add_polynomials(model) + _add_kernel_terms(model)
     for i in range(len(forces)):
         set_row(forces, i, (0.0, 0.0, 0.0))
     for k in range(len(pairs.atoms)):
         gap, s = gap_and_closeness(pairs, k, positions)
-        push = model.derivatives[k] * s * s * s
-        add_to_row(forces, pairs.atoms[k, 1], push, gap)
-        add_to_row(forces, pairs.atoms[k, 0], -push, gap)
+        depth = _depth_in_wall(model, k, s)
+        root = math.sqrt(1 + depth * depth)
+        derivative = model.derivatives[k] / (root * root * root) + 2 * model.wall_height * depth / model.margins[k]
+        add_to_row(forces, pairs.atoms[k, 1], derivative * s * s * s, gap)
+        add_to_row(forces, pairs.atoms[k, 0], -derivative * s * s * s, gap)
     return energy
 
 
+@inline
+def _depth_in_wall(model: FittedModel, k: int, s: float) -> float:
+    """Return how many margins s lies above the upper wall of pair k, or with a minus sign below the lower."""
+    return (s - min(max(s, model.lowest[k]), model.highest[k])) / model.margins[k]
+
+
 @kernel
-def _add_pair_terms(model: FittedModel) -> float:
-    """Return the energy of the polynomials and the walls, and add their derivatives."""
+def _add_polynomials(model: FittedModel) -> float:
+    """Return the sum over the pairs, and add its derivatives."""
     polynomials = model.polynomials
     energy = 0.0
     for k in range(len(polynomials)):
-        s = model.closeness[k]
         power = 1.0
-        derivative = 0.0
         for degree in range(polynomials.shape[1]):
-            derivative += (degree + 1) * polynomials[k, degree] * power
-            power *= s
+            model.derivatives[k] += (degree + 1) * polynomials[k, degree] * power
+            power *= model.closeness[k]
             energy += polynomials[k, degree] * power
-        beyond = s - min(max(s, model.lowest[k]), model.highest[k])
-        energy += model.wall_stiffnesses[k] * beyond * beyond / 2
-        model.derivatives[k] += derivative + model.wall_stiffnesses[k] * beyond
     return energy
 
 

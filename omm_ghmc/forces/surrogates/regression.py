@@ -26,6 +26,7 @@ _ENERGY_NOISE = 0.01  # kJ/mol
 _FORCE_NOISE = 1.0  # kJ/mol/nm
 _LEAST_MARGIN = 0.015  # times the greatest s, between the values that were seen and a wall
 _MARGIN = 0.25  # times the range that was seen, likewise
+_WALL_HEIGHT = 5.0  # kT, one margin into a wall
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class Regression:
         return blocks.reshape(-1, self._block) + terms @ other.polynomial_terms.T
 
     def model(self, kt: float) -> FittedModel:
-        """Return the mean of the posterior, up to a constant. A wall rises by kT over the width of its margin."""
+        """Return the mean of the posterior, up to a constant."""
         calls = self._calls
         observed = np.concatenate([call.observed for call in calls])
         # The transpose is in the memory order that LAPACK takes without a copy.
@@ -139,7 +140,8 @@ class Regression:
             slopes=np.array([call.gradient @ own[1:] for call, own in zip(calls, by_call, strict=True)]),
             lowest=seen.min(axis=0) - margins,
             highest=seen.max(axis=0) + margins,
-            wall_stiffnesses=2 * kt / margins**2,
+            margins=margins,
+            wall_height=_WALL_HEIGHT * kt,
             closeness=np.zeros(len(margins)),
             derivatives=np.zeros(len(margins)),
         )
