@@ -58,7 +58,7 @@ def test_the_profile_is_the_closed_form_and_can_be_shown_in_ev():
     profile = run(dimer(Morse()), steps=400)
     assert profile.error.max() < 0.15 and deviation(profile, EXACT) < 4
     table = profile.to_dataframe(energy_unit="eV")
-    assert table["free_energy_eV"].to_numpy() == pytest.approx(profile.free_energy * KJ_PER_MOL)
+    assert table["free_energy_ev"].to_numpy() == pytest.approx(profile.free_energy * KJ_PER_MOL)
     assert DisplayUnits.parse("ev", "nm").text("1.20 ± 0.10 kJ/mol") == "0.0124 ± 0.0010 eV"
 
 
@@ -96,8 +96,8 @@ class WithHandle(Morse):
         self.factor = factor
         self.handle = (threading.Lock(), factor if hidden else 1)
 
-    def calculate(self, *arguments):
-        super().calculate(*arguments)
+    def calculate(self, atoms, properties, system_changes):
+        super().calculate(atoms, self.implemented_properties, system_changes)
         self.results["energy"] *= self.factor * (self.handle[1] if self.handle else 1)
 
 
@@ -165,14 +165,16 @@ def test_forces_that_are_not_the_gradient_are_named(factor, cause):
     atoms = dimer(Morse(force_factor=factor))
     with pytest.raises(GHMCError, match=f"not the gradient of its energy.*{cause}"):
         run(atoms)
-    assert len(atoms.calc.seen) < 10
+    assert len(atoms.calc.seen) < 25
     with pytest.warns(GHMCWarning, match="not the gradient"):
         simulate(from_ase(atoms)).step(1)
 
 
 def test_so_are_those_of_any_python_force():
     system = particles(5)
-    system.addForce(openmm.PythonForce(lambda state: (60 * state.getPositions()[0][2]._value, np.array([[0, 0, -6.0]]))))
+    system.addForce(
+        openmm.PythonForce(lambda state: (60 * state.getPositions()[0][2]._value, np.array([[0, 0, -6.0]])))
+    )
     with pytest.raises(GHMCError, match="not the gradient.*Å for nm"):
         integrate((app.Topology(), system, [[0, 0, 0.0]]), Expression("z1", [0]), [0, 0.5])
 

@@ -1,6 +1,6 @@
 """What becomes of a calculation that fails: a rejection, a warning when that is frequent, an error when constant."""
 
-from omm_ghmc.support.contexts.python_forces import warn_from_function
+from omm_ghmc.support.contexts.python_forces import note_failure, warn_from_function
 from omm_ghmc.support.errors import GHMCError
 
 _MOST_IN_A_ROW = 50
@@ -38,6 +38,7 @@ class Failures:
         self._in_a_row += 1
         self._in_batch += 1
         said = f'It said: "{type(error).__name__}: {str(error).strip()[:_LONGEST_QUOTE]}".'
+        note_failure(f"The calculator {self._name} failed on the way. {said}")
         if not self._has_worked:
             raise GHMCError(
                 f"The calculator {self._name} fails on the first structure that it is given. {said} Check the "

@@ -43,7 +43,10 @@ class _Worker:
         self.process = os.getpid()
         self.failures = Failures(name_of(calculator))
         self.results: OrderedDict[tuple[bytes, bytes], tuple[float, Array]] = OrderedDict()
-        self.parameters = ""  # the calculator's, when those results were found
+        self.parameters = self.present_parameters()  # when those results were found
+
+    def present_parameters(self) -> str:
+        return repr(getattr(self.calculator, "parameters", None))
 
 
 class CalculatorFunction(RememberingFunction):
@@ -98,13 +101,12 @@ class CalculatorFunction(RememberingFunction):
             return self._not_finite()
         box = state.getPeriodicBoxVectors(asNumpy=True)._value if self.cell.periodic.any() else self.cell.box
         worker = self._worker()
-        parameters = repr(getattr(worker.calculator, "parameters", None))
-        if parameters != worker.parameters:
-            worker.parameters = parameters
-            worker.results.clear()
+        if worker.present_parameters() != worker.parameters:
+            self.forget()
         geometry = positions.tobytes(), box.tobytes()
         if geometry not in worker.results:
             result = self._calculate(worker, positions, box)
+            worker.parameters = worker.present_parameters()  # some calculators fill in their defaults as they run
             if np.isnan(result[0]):  # not kept, since the cause may pass
                 return result
             worker.results[geometry] = result

@@ -10,6 +10,7 @@ from omm_ghmc.support.contexts.transport import has_python_forces, python_part
 from omm_ghmc.support.units import Array
 
 _STEPS = (0.004, 0.02, 0.1)  # nm for all atoms together; the first that changes the energy enough is judged
+_MOST_DIRECTIONS = 5
 _TOLERANCE = 0.05  # of the change
 _NOISE = 0.03  # kJ/mol, as an iterative method leaves it
 _ROUNDING = 3e-7  # of an energy in single precision
@@ -31,7 +32,7 @@ _MISTAKES = {
 def describe_wrong_forces(model: Model, positions: Array) -> str | None:
     """Return a message if the work of a System's Python forces does not match their change of energy, else None.
 
-    Forces that are right usually take two calls. A jump in the energy or a failure on one path does not count.
+    Forces that are right usually take two or three calls. A jump in the energy or a failure on one path does not count.
     """
     if not has_python_forces(model.system):
         return None
@@ -43,12 +44,21 @@ def describe_wrong_forces(model: Model, positions: Array) -> str | None:
     is_mobile = (model.masses > 0)[:, None]
     uphill = _unit(-start[1:].reshape(-1, 3) * is_mobile)
     rng = np.random.default_rng(0)
-    for _ in range(2):
+    mismatches = []
+    for _ in range(_MOST_DIRECTIONS):
         direction = _unit(uphill + 0.7 * _unit(rng.standard_normal(positions.shape) * is_mobile))
-        mismatch = _mismatch(evaluate, positions, start, direction)
-        if mismatch is None:
+        compared = _change_and_work(evaluate, positions, start, direction)
+        if compared is None:
+            continue
+        if _agree(*compared, start[0]):
             return None
-    change, work = mismatch
+        mismatches.append(compared)
+        if len(mismatches) == 2:
+            return _message(*compared)
+    return None
+
+
+def _message(change: float, work: float) -> str:
     return (
         f"The forces of the calculator or PythonForce are not the gradient of its energy: over a short step, the "
         f"energy changes by {change:.4g} kJ/mol, but the forces give {work:.4g} kJ/mol.{_likely_cause(change, work)} "
@@ -61,24 +71,32 @@ def _unit(vector: Array) -> Array:
     return vector / (np.linalg.norm(vector) or 1.0)
 
 
-def _mismatch(
+def _noise(energy: float) -> float:
+    return _NOISE + _ROUNDING * abs(energy)
+
+
+def _agree(change: float, work: float, energy: float) -> bool:
+    return abs(work - change) <= _TOLERANCE * abs(change) + _noise(energy)
+
+
+def _change_and_work(
     evaluate: Callable[[Array], Array], positions: Array, start: Array, direction: Array
 ) -> tuple[float, float] | None:
-    """Return the change of energy along a direction, and what the forces give for it, unless the two agree."""
-    noise = _NOISE + _ROUNDING * abs(start[0])
+    """Return the change of energy along a direction, and what the forces give for it, or None if that tells nothing."""
     for length in _STEPS:
         step = length * direction
         end = evaluate(positions + step)
+        if not np.isfinite(end).all():
+            return None
         change = end[0] - start[0]
         work = -(start[1:] + end[1:]) @ step.ravel() / 2  # by the trapezoidal rule
-        if not max(abs(change), abs(work)) < _CLEAR_OF_NOISE * noise:
-            break
-    allowed = _TOLERANCE * abs(change) + noise
-    if not abs(work - change) > allowed:
-        return None
-    middle = evaluate(positions + step / 2)
-    work = (work - 2 * middle[1:] @ step.ravel()) / 3  # by Simpson's
-    return (change, work) if abs(work - change) > allowed else None
+        if max(abs(change), abs(work)) < _CLEAR_OF_NOISE * _noise(start[0]):
+            continue
+        if not _agree(change, work, start[0]):
+            middle = evaluate(positions + step / 2)
+            work = (work - 2 * middle[1:] @ step.ravel()) / 3  # by Simpson's
+        return (change, work) if math.isfinite(work) else None
+    return None
 
 
 def _likely_cause(change: float, work: float) -> str:

@@ -2,10 +2,12 @@
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import openmm
 
-from omm_ghmc.support.errors import warn
+from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
 
 _latest = threading.local()
@@ -44,6 +46,23 @@ def original_error(error: openmm.OpenMMException) -> BaseException:
     if original is not None and str(original) == str(error):
         return original
     return error
+
+
+def note_failure(message: str) -> None:
+    """Keep what a function has to say of its latest failure, for `quoting_failures`."""
+    _latest.failure = message
+
+
+@contextmanager
+def quoting_failures() -> Iterator[None]:
+    """Add to a GHMCError of the block the latest failure of a function within it, which is the likely cause."""
+    _latest.failure = None
+    try:
+        yield
+    except GHMCError as error:
+        if _latest.failure is None or _latest.failure.partition(". ")[2] in str(error):
+            raise
+        raise GHMCError(f"{error} {_latest.failure}") from None
 
 
 def warn_from_function(message: str) -> None:

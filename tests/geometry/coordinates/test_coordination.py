@@ -3,11 +3,10 @@
 import itertools
 
 import numpy as np
-import openmm
 import pytest
 from jobfiles import ALANINE, job
 from models import KT, deviation, integrate, pair, pair_energy, particles, simulate, water
-from openmm import app, unit
+from openmm import unit
 
 from omm_ghmc import CoordinationNumber, Distance, GHMCError, GHMCIntegrator, GHMCWarning, Restraint
 from omm_ghmc.geometry.coordinates.base import Particles
@@ -100,7 +99,7 @@ def test_the_profile_of_a_pair_through_r0_is_the_closed_form():
     values = np.linspace(0.3, 0.7, 9)
     r = 0.35 * (1 / values - 1) ** (1 / 6)
     slope = r / (6 * values * (1 - values))  # |dr/dξ|
-    profile = integrate(pair(), CoordinationNumber(0, 1, r0=0.35), values, steps=2000, timestep=0.004)
+    profile = integrate(pair(), CoordinationNumber(0, 1, r0=0.35), values, steps=12_000, timestep=0.004)
     assert profile.error.max() < 0.1
     assert deviation(profile, pair_energy(r) - KT * np.log(r**2 * slope)) < 4
 
@@ -110,7 +109,7 @@ def test_it_is_held_among_rigid_waters_but_not_at_constant_pressure():
     number = CoordinationNumber(0, range(0, len(model[2]), 3), r0=0.3)
     box = 1.3 * np.eye(3)
     start = by_formula(number, model[2], box, radius=4)
-    simulation = simulate(model, (number, start), timestep=0.0005, platform="Reference")
+    simulation = simulate(model, (number, start), timestep=0.0005, steps_per_proposal=2, platform="Reference")
     simulation.step(10)
     moved = simulation.context.getState(positions=True).getPositions(asNumpy=True)._value
     assert np.abs(moved - model[2]).max() > 1e-3
@@ -147,4 +146,6 @@ def test_what_cannot_work_is_refused():
     with pytest.raises(GHMCError, match="always above 0"):
         simulate(pair(), (CoordinationNumber(0, 1, r0=0.3), 0))
     with pytest.raises(GHMCError, match="GHMCSimulation"):
-        GHMCIntegrator(particles(1, 1), 300, 0.002, constraints=[(CoordinationNumber(0, 1, r0=0.3), 0.5)])
+        GHMCIntegrator(
+            particles(1, 1), temperature=300, timestep=0.002, constraints=[(CoordinationNumber(0, 1, r0=0.3), 0.5)]
+        )

@@ -103,10 +103,10 @@ def test_the_energy_is_the_one_whose_gradient_the_forces_are():
 
 def test_each_geometry_is_one_call():
     atoms = dimer(Morse())
-    simulation = simulate(from_ase(atoms), (Distance(0, 1), 0.35))
+    simulation = simulate(from_ase(atoms), (Distance(0, 1), 0.35), steps_per_proposal=1)
     simulation.step(40)
     simulation.context.getState(energy=True, forces=True)
-    assert 40 <= len(atoms.calc.seen) == len(set(atoms.calc.seen)) < 50
+    assert 40 <= len(atoms.calc.seen) == len(set(atoms.calc.seen)) < 55
     assert atoms.positions[1].tolist() == [3.5, 0, 0]
 
 
