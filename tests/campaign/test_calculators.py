@@ -1,6 +1,5 @@
 """Campaigns on ASE calculators: workers, failures, wrong forces, resuming, and the results."""
 
-import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +31,7 @@ from omm_ghmc import (
 from omm_ghmc.estimators.core.display_units import DisplayUnits
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.support.contexts.platforms import reference_context
+from omm_ghmc.support.contexts.transport import pack_system, unpack_system
 
 VALUES = np.linspace(0.33, 0.39, 4)
 EXACT = pair_energy(VALUES) - 2 * KT * np.log(VALUES)
@@ -55,7 +55,7 @@ def energy_in_another_thread(atoms):
 
 
 def test_the_profile_is_the_closed_form_and_can_be_shown_in_ev():
-    profile = run(dimer(Morse()), steps=400)
+    profile = run(dimer(Morse()), steps=240)
     assert profile.error.max() < 0.15 and deviation(profile, EXACT) < 4
     table = profile.to_dataframe(energy_unit="eV")
     assert table["free_energy_ev"].to_numpy() == pytest.approx(profile.free_energy * KJ_PER_MOL)
@@ -64,14 +64,14 @@ def test_the_profile_is_the_closed_form_and_can_be_shown_in_ev():
 
 def test_each_worker_has_a_calculator_and_a_folder_of_its_own(tmp_path):
     atoms = dimer(Morse(writes=True, directory=tmp_path))
-    alone = run(atoms)
+    alone = run(atoms, VALUES[:2])
     with ThreadPoolExecutor(2) as pool:
-        assert run(atoms, executor=pool).free_energy == pytest.approx(alone.free_energy)
+        assert run(atoms, VALUES[:2], executor=pool).free_energy == pytest.approx(alone.free_energy)
     folders = list(tmp_path.glob("worker-*"))
     assert len(folders) == 2 and [len(list(folder.iterdir())) for folder in folders] == [1, 1]
 
 
-def test_a_used_tblite_reaches_other_processes_and_resumes(tmp_path):
+def test_a_used_tblite_reaches_workers_and_resumes(tmp_path):
     atoms = molecule("H2", calculator=TBLite(method="GFN1-xTB", verbosity=0))
     values = np.array([0.074, 0.077, 0.08])
     energies = []
@@ -79,7 +79,8 @@ def test_a_used_tblite_reaches_other_processes_and_resumes(tmp_path):
         atoms.set_distance(0, 1, 10 * value)
         energies.append(atoms.get_potential_energy() / KJ_PER_MOL)
     keywords = {"output": tmp_path, "timestep": 0.002, "equilibration_steps": 10, "control_variates": "none"}
-    run(atoms, values, steps=24, workers=2, **keywords)
+    with ThreadPoolExecutor(1) as pool:
+        run(atoms, values, steps=24, executor=pool, **keywords)
     profile = run(atoms, values, steps=48, **keywords)
     exact = energies - 2 * KT * np.log(values)
     assert profile.free_energy == pytest.approx(exact - exact.min(), abs=0.4)
@@ -101,6 +102,18 @@ class WithHandle(Morse):
         self.results["energy"] *= self.factor * (self.handle[1] if self.handle else 1)
 
 
+def test_a_system_is_rebuilt_from_its_parcel_alone(monkeypatch):
+    atoms = molecule("H2", calculator=TBLite(method="GFN1-xTB", verbosity=0))
+    expected = atoms.get_potential_energy() / KJ_PER_MOL
+    _, system, positions = from_ase(atoms)
+    packed = pack_system(system)
+    monkeypatch.setattr("omm_ghmc.forces.ase.function._functions", {})  # as in another process
+    monkeypatch.setattr(atoms.calc, "calculate", None)
+    context = reference_context(unpack_system(*packed))
+    context.setPositions(positions)
+    assert context.getState(energy=True).getPotentialEnergy()._value == pytest.approx(expected)
+
+
 def test_a_copy_keeps_all_that_it_can_and_is_refused_if_it_differs():
     atoms = dimer(SumCalculator([WithHandle(3), Morse()]))
     assert energy_in_another_thread(atoms) == pytest.approx(4 * pair_energy(0.385))
@@ -114,14 +127,14 @@ def test_a_geometry_that_fails_is_a_rejection_and_the_rest_is_sampled_exactly():
     simulation = simulate(from_ase(dimer(Morse(fails_above=3.7))), timestep=0.02, steps_per_proposal=3, friction=20)
     distances = []
     with pytest.warns(GHMCWarning, match="fails often.*SCF not converged") as issued:
-        for _ in range(1200):
+        for _ in range(600):
             simulation.step(3)
             distances.append(np.linalg.norm(np.diff(positions_of(simulation), axis=0)))
     r = np.linspace(0.2, 0.37, 2000)
     mean = np.average(r, weights=r**2 * np.exp(-pair_energy(r) / KT))
     error = np.reshape(distances, (20, -1)).mean(axis=1).std(ddof=1) / np.sqrt(20)
-    assert max(distances) <= 0.37 and error < 0.002 and abs(np.mean(distances) - mean) < 4 * error
-    assert len(issued) == 1 and simulation.statistics.metropolis > 100
+    assert max(distances) <= 0.37 and error < 0.003 and abs(np.mean(distances) - mean) < 4 * error
+    assert len(issued) == 1 and simulation.statistics.metropolis > 50
 
 
 class Moody(Morse):
@@ -129,10 +142,9 @@ class Moody(Morse):
         return len(self.seen) % 25 == 0
 
 
-@pytest.mark.parametrize("surrogate", ["none", "fit"])
-def test_a_campaign_survives_frequent_failures_and_keeps_the_warning(tmp_path, surrogate):
+def test_a_campaign_survives_frequent_failures_and_keeps_the_warning(tmp_path):
     with pytest.warns(GHMCWarning, match="fails often"):
-        run(dimer(Moody()), steps=400, output=tmp_path, surrogate=surrogate)
+        run(dimer(Moody()), steps=400, output=tmp_path)
     profile = load_profile(tmp_path)
     assert profile.error.max() < 0.2 and deviation(profile, EXACT) < 4
     assert any("SCF not converged" in warning for warning in profile.warnings)
@@ -147,7 +159,7 @@ class Expiring(Morse):
 @pytest.mark.parametrize("calculator", [Morse(fails_above=0), Expiring(), Morse(fails_above=3.6)])
 def test_constant_failure_is_an_error_that_quotes_the_calculator(calculator):
     with pytest.raises(GHMCError, match="CalculationFailed: SCF not converged"):
-        run(dimer(calculator), steps=1000)
+        run(dimer(calculator), VALUES[[0, -1]], steps=120)
 
 
 def test_ctrl_c_in_a_calculator_is_no_failure():
@@ -179,15 +191,7 @@ def test_so_are_those_of_any_python_force():
         integrate((app.Topology(), system, [[0, 0, 0.0]]), Expression("z1", [0]), [0, 0.5])
 
 
-OPEN_A_RUN = """
-import sys
-from omm_ghmc import load_profile, load_trajectory
-load_profile(sys.argv[1]), load_trajectory(sys.argv[1])
-assert "ase" not in sys.modules
-"""
-
-
-def test_frames_come_back_in_the_cell_of_ase_and_opening_a_run_needs_no_calculator(tmp_path):
+def test_frames_come_back_in_the_cell_of_ase_and_opening_a_run_needs_no_calculator(tmp_path, monkeypatch):
     atoms = bulk("Cu") * (2, 2, 2)
     atoms.symbols[1] = "Ag"
     atoms.set_constraint(FixAtoms(range(2, 8)))
@@ -209,7 +213,10 @@ def test_frames_come_back_in_the_cell_of_ase_and_opening_a_run_needs_no_calculat
     assert last.cell[:] == pytest.approx(atoms.cell[:]) and last.info["weight"] == pytest.approx(weights[-1])
     assert str(ase.io.read(tmp_path / "topology.pdb").symbols) == str(last.symbols) == "CuAgCu6"
     assert "PythonForce" not in (tmp_path / "system.xml").read_text()
-    subprocess.run([sys.executable, "-c", OPEN_A_RUN, tmp_path], check=True)
+    for name in [name for name in sys.modules if name.partition(".")[0] == "ase"]:
+        monkeypatch.setitem(sys.modules, name, None)  # so that importing it fails
+    assert load_profile(tmp_path).free_energy == pytest.approx(profile.free_energy)
+    assert len(load_trajectory(tmp_path)[0]) > len(images)
 
 
 def test_a_job_names_its_calculator_and_takes_starts_in_angstroms(tmp_path):

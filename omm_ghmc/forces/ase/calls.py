@@ -33,35 +33,35 @@ def energy_and_forces(calculator: BaseCalculator, atoms: Atoms) -> tuple[float, 
     """
     has_free_energy = "free_energy" in getattr(calculator, "implemented_properties", ())
     wanted = ["energy", "forces", "free_energy"] if has_free_energy else ["energy", "forces"]
-    if _follows_protocol(calculator):
-        _calculate_together(calculator, atoms, wanted)
-    forces = np.array(calculator.get_forces(atoms), dtype=float)
-    energy = getattr(calculator, "results", {}).get("free_energy")
+    results = _calculate_together(calculator, atoms, wanted) if _follows_protocol(calculator) else {}
+    forces = np.array(results["forces"] if "forces" in results else calculator.get_forces(atoms), dtype=float)
+    energy = getattr(calculator, "results", {}).get("free_energy", results.get("energy"))
     if energy is None:
         energy = calculator.get_potential_energy(atoms)
     return np.asarray(energy, dtype=float).item(), forces
 
 
 def _follows_protocol(calculator: BaseCalculator) -> bool:
-    """Return whether ASE's own code leads from a request for the forces to the calculator's `calculate`."""
+    """Return whether ASE's own code leads from a request for a property to the calculator's `calculate`."""
     from ase.calculators.calculator import BaseCalculator
 
     return all(
         getattr(type(calculator), name, None) is getattr(BaseCalculator, name)
-        for name in ("get_forces", "get_property")
+        for name in ("get_forces", "get_potential_energy", "get_property")
     )
 
 
-def _calculate_together(calculator: BaseCalculator, atoms: Atoms, wanted: list[str]) -> None:
+def _calculate_together(calculator: BaseCalculator, atoms: Atoms, wanted: list[str]) -> dict[str, Array]:
     """Do as ASE's `get_property`, but for several properties. Some calculators compute only what they are asked."""
     changes = calculator.check_state(atoms)
-    if not changes:
-        return
+    if not changes and "forces" in calculator.results:
+        return calculator.results
     calculator.atoms = atoms.copy() if getattr(calculator, "use_cache", False) else None
     calculator.results = {}
     calculator.calculate(atoms, wanted, changes)
     if calculator.atoms is None:  # its `calculate` does not keep them, so ASE would call it again for each property
         calculator.atoms = atoms.copy()
+    return calculator.results
 
 
 def reset(calculator: BaseCalculator) -> None:

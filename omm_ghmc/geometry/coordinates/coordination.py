@@ -15,8 +15,10 @@ from .base import Atoms, Coordinate, Particles, atom_indices, check_range
 
 _HIGHEST_POWER = 64  # beyond it, the powers of a long distance would overflow
 _LEAST_DECAY = 4  # of m - n, for the sum over images to be finite
-_NEGLIGIBLE = 2e-5  # a term from which on the sum over images begins to give way to its mean
-_LONGEST_EXACT = 6.0  # r0; it begins there at the latest
+# The s at which the sum over images begins to give way to its mean. With m - n above 6, it is where terms are as small.
+_EXACT_UP_TO = 6.0
+_EXACT_UP_TO_AMONG_MANY = 4.0  # where the cost shows, and the errors of the terms cancel
+_MANY_PAIRS = 300
 _FADING = 5 / 3  # where it has given way, relative to where it begins
 _NODES = 24
 _LARGEST_R0 = 1.0  # nm; a bare number from here on is probably in Å
@@ -29,8 +31,8 @@ class CoordinationNumber(Coordinate):
     It is Σ (1 − sⁿ) / (1 − sᵐ), with s = r / r0, over each atom of `a`, each other atom of `b`, and all periodic images
     of that. A term is n / m at r = r0. If both lists hold both atoms of a pair, it counts once for each.
 
-    In a periodic box, terms below about 2·10⁻⁵, or beyond 6 r0, pass smoothly into their mean over the box. Such a
-    coordinate can be held only at constant volume. It cannot run inside a `GHMCIntegrator`.
+    In a periodic box, far terms pass smoothly into their mean over the box: with the default powers from 6 r0 on, or
+    from 4 r0 among more than 300 pairs. It can be held only at constant volume, and not in a `GHMCIntegrator`.
 
     Parameters
     ----------
@@ -79,7 +81,8 @@ class CoordinationNumber(Coordinate):
     @property
     def _fading_range(self) -> tuple[float, float]:
         """The distances in nm between which the terms of a periodic sum pass into their mean."""
-        begins = self.r0 * min(_LONGEST_EXACT, _NEGLIGIBLE ** (-1 / (self.m - self.n)))
+        reach = _EXACT_UP_TO_AMONG_MANY if self._pairs > _MANY_PAIRS else _EXACT_UP_TO
+        begins = self.r0 * reach ** min(1, 6 / (self.m - self.n))
         return begins, _FADING * begins
 
     def _tail(self) -> float:

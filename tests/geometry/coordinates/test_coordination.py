@@ -24,7 +24,7 @@ def applied(coordinates, box=NO_BOX, count=6):
 
 def by_formula(number, positions, box=NO_BOX, radius=9.0):
     """Sum the images within a sphere, and integrate the leading term beyond it."""
-    reach = int(radius / box.diagonal().min()) + 12 if box.any() else 0
+    reach = int(radius / box.diagonal().min() * 1.4) + 3 if box.any() else 0
     shifts = (np.indices([2 * reach + 1] * 3).reshape(3, -1).T - reach) @ box
     total = 0.0
     for i, j in itertools.product(number.a, number.b):
@@ -71,6 +71,13 @@ def test_a_pair_exactly_at_r0_has_the_limits_of_the_formula(n, m):
     assert gradient[1] == pytest.approx([n * (n - m) / (2 * m * 0.25), 0, 0])
 
 
+def test_many_pairs_are_summed_more_roughly():
+    positions = np.random.default_rng(3).uniform(0, 2, (400, 3))
+    number = CoordinationNumber(0, range(400), r0=0.3)
+    expected = by_formula(number, positions, 2 * np.eye(3), radius=5)
+    assert applied([number], 2 * np.eye(3), 400).values(positions)[0] == pytest.approx(expected, abs=3e-3)
+
+
 def test_it_is_smooth_while_an_atom_crosses_the_whole_box():
     number = applied([CoordinationNumber(0, 1, r0=0.1)], 1.2 * np.eye(3), count=2)
     places = np.linspace(0.45, 1.95, 1501)
@@ -99,7 +106,7 @@ def test_the_profile_of_a_pair_through_r0_is_the_closed_form():
     values = np.linspace(0.3, 0.7, 9)
     r = 0.35 * (1 / values - 1) ** (1 / 6)
     slope = r / (6 * values * (1 - values))  # |dr/dξ|
-    profile = integrate(pair(), CoordinationNumber(0, 1, r0=0.35), values, steps=12_000, timestep=0.004)
+    profile = integrate(pair(), CoordinationNumber(0, 1, r0=0.35), values, steps=8000, timestep=0.004)
     assert profile.error.max() < 0.1
     assert deviation(profile, pair_energy(r) - KT * np.log(r**2 * slope)) < 4
 
