@@ -122,6 +122,15 @@ def covered(profile: Profile, truth: np.ndarray, truth_error: np.ndarray | float
     return np.delete(gaps <= 2 * np.hypot(profile.error, truth_error), lowest)
 
 
+def describe_coverage(values: np.ndarray, errors: np.ndarray) -> str:
+    """With a row for each seed. Its truth is the mean of the others, whose own error is allowed for."""
+    others = (values.sum(axis=0) - values) / (len(values) - 1)
+    of_others = np.sqrt((errors**2).sum(axis=0) - errors**2) / (len(values) - 1)
+    within = np.abs(values - others) <= 2 * np.hypot(errors, of_others)
+    ratio = np.sqrt(values.var(axis=0, ddof=1).sum() / (errors**2).mean(axis=0).sum())
+    return f"two errors cover {within.sum()} of {within.size}; the scatter is {ratio:.2f} stated errors"
+
+
 def run_job(job: str, workers: int, seed: int = 1) -> Profile:
     output = RESULTS / f"{Path(job).stem}-{seed}"
     command = ["run", SYSTEMS / job, "--output", output, "--seed", str(seed), "--workers", str(workers)]

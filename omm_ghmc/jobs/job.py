@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import openmm
 from openmm import unit
 
 from omm_ghmc.campaign.call import CampaignCall, GrowthCall
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.estimators.core.grid import check_window_count
+from omm_ghmc.model.readers.files import locate, read_xml
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.loading import Loaded, freeze, make_selector, read_system
 from omm_ghmc.model.readers.names.selections import Selector
@@ -74,7 +76,7 @@ def _keywords(file: JobFile, reader: CoordinateReader) -> dict[str, Any]:
         if isinstance(keywords[name], list):
             keywords[name] = [reader.listed_coordinate(item, name) for item in keywords[name]]
     if names_a_file("surrogate", keywords["surrogate"]):
-        keywords["surrogate"] = read_serialised_system(reader.folder / keywords["surrogate"])
+        keywords["surrogate"] = read_xml(locate(reader.folder, keywords["surrogate"]), openmm.System)
     starts = []
     for pattern in keywords["starts"]:
         starts += read_frames(reader.folder, pattern, reader.selector.topology, reader.selector.count)

@@ -10,8 +10,8 @@ from omm_ghmc.campaign.call import CampaignCall
 from omm_ghmc.campaign.preflight import geometry_driver
 from omm_ghmc.campaign.resolution import ResolvedCampaign, resolve
 from omm_ghmc.campaign.runs.manifest import Manifest
+from omm_ghmc.engines.driver.control_variates import suits_control_variates
 from omm_ghmc.engines.driver.driver import ChainParts
-from omm_ghmc.engines.driver.expense import is_small
 from omm_ghmc.engines.driver.potentials import why_not_quick
 from omm_ghmc.engines.driver.regions import describe_cycle
 from omm_ghmc.estimators.core.grid import Axis
@@ -215,5 +215,5 @@ def _calls(campaign: ResolvedCampaign) -> Iterator[str]:
         yield f"Surrogate: {kind}, with a test every {settings.steps_per_cycle:,} steps"
         calls += f" {estimate_calls(campaign, with_surrogate=True):,.0f}"
         yield f"{calls}, or {on_every_step:,.0f} if the fit proves poor" if is_fitted else calls
-    if manifest.options.control_variates == "auto" and is_small(campaign.model):
+    if manifest.options.control_variates == "auto" and suits_control_variates(campaign.model, settings):
         yield "Control variates: kept by each walker that finds them to help"

@@ -8,18 +8,18 @@ from functools import partial
 import numpy as np
 
 from omm_ghmc.campaign.engines import seconds_per_step
+from omm_ghmc.campaign.preflight import geometry_driver
 from omm_ghmc.campaign.resolution import ResolvedCampaign
 from omm_ghmc.campaign.runs.manifest import Manifest
+from omm_ghmc.campaign.windows.grid import waypoints
 from omm_ghmc.campaign.windows.pulls import resting_steps
 from omm_ghmc.campaign.windows.records import WalkerOutput, Window, WorkerSetup
-from omm_ghmc.campaign.preflight import geometry_driver
-from omm_ghmc.campaign.windows.grid import waypoints
 from omm_ghmc.campaign.windows.tasks import make_runner
-from omm_ghmc.engines.driver.driver import ChainParts, Driver
-from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.campaign.windows.walkers import Runner
+from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.steering import STRIDE
 from omm_ghmc.engines.driver.tuning import fewest_tuning_steps
+from omm_ghmc.sampling.surrogate import SurrogateSampler
 
 _REHEARSAL = 1.5  # seconds
 _REHEARSED_PROPOSALS = 40  # of each walker's production

@@ -57,7 +57,8 @@ class CheapChain:
 
     `auxiliary_energy` returns the part of its energy, at its present state, that belongs to the density and not to Ṽ.
     `observe` gives O at a phase of the whole chain. It may differ from the usual one by a term whose mean is zero.
-    `least_chance` is that of evaluating V for an observation. `keeps` holds whatever the sampler has only the address of.
+    `least_chance` is that of evaluating V for an observation.
+    `keeps` holds whatever the sampler has only the address of.
     """
 
     sampler: Sampler

@@ -15,7 +15,7 @@ from openmm import unit
 from omm_ghmc import Displacement, Distance, GHMCSimulation, Profile, thermodynamic_integration
 from scripts.benchmarks.boxes import amber_bilayer, ion_pair_in
 from scripts.benchmarks.water_efficiency import DISTANCES, villin
-from scripts.common import PHI, RESULTS, alanine, kept, mean_and_error, positions_in
+from scripts.common import PHI, RESULTS, alanine, describe_coverage, kept, mean_and_error, positions_in
 
 SIDE = 3.1  # nm; about the smallest box that holds a region, so that sampling all of it is affordable
 RADIUS = 0.65  # nm
@@ -113,7 +113,6 @@ def structure() -> None:
 
 
 def coverage() -> None:
-    """The truth for each seed is the mean of the others, whose own error is allowed for."""
     runs = [_ion_pair(f"coverage-{seed}", DISTANCES[3:7], steps=20_000, seed=seed) for seed in range(_SEEDS)]
     rises = np.array([run["free_energy"][1:] - run["free_energy"][0] for run in runs])
     variances = [
@@ -124,11 +123,7 @@ def coverage() -> None:
         "free energies": (rises, np.sqrt(variances)),
     }
     for name, (values, errors) in quantities.items():
-        others = (values.sum(axis=0) - values) / (_SEEDS - 1)
-        of_others = np.sqrt((errors**2).sum(axis=0) - errors**2) / (_SEEDS - 1)
-        covered = np.abs(values - others) <= 2 * np.hypot(errors, of_others)
-        ratio = np.sqrt(values.var(axis=0, ddof=1).sum() / (errors**2).mean(axis=0).sum())
-        print(f"{name}: two errors cover {covered.sum()} of {covered.size}; the scatter is {ratio:.2f} stated errors")
+        print(f"{name}: {describe_coverage(values, errors)}")
 
 
 def _with_and_without(name: str, build: Callable[[], tuple], *arguments: object, steps: dict[str, int]) -> None:

@@ -143,6 +143,16 @@ def build(case):
     return app.Topology(), system, start(case)
 
 
+def surrogate(case):
+    """The System with a term too many, which would shift the mean force by several kT per radian."""
+    _, system, _ = build(case)
+    wrong = openmm.CustomAngleForce("5*theta")
+    wrong.addAngle(0, 1, 2)
+    wrong.addAngle(1, 2, 3)
+    system.addForce(wrong)
+    return system
+
+
 def _lennard_jones(count, depth, periodic):
     force = openmm.NonbondedForce()
     force.setNonbondedMethod(force.CutoffPeriodic if periodic else force.CutoffNonPeriodic)

@@ -32,16 +32,16 @@ FACTORS = [
     ("fixed_timestep", "auto_timestep"),
     ("shifted_cutoff", "plain_cutoff"),
     ("openmm_forces", "quick_forces"),
-    ("whole_box", "local_moves"),
+    ("whole_box", "local_moves", "cheaper_system", "fitted"),
 ]
 
 _NOT_ON_THE_INTEGRATOR = (
     "pressure barostat restraint jumps flatten sampling_masses sampling_hydrogen_mass mass_matrix particle_friction "
-    "friction_matrix virtual_site unadjusted three_stage quick_forces local_moves"
+    "friction_matrix virtual_site unadjusted three_stage quick_forces local_moves cheaper_system fitted"
 )
 _REFUSALS = {
     "integration": "mass_matrix friction_matrix",
-    "slow_growth": "mass_matrix friction_matrix",
+    "slow_growth": "mass_matrix friction_matrix cheaper_system fitted",
     "simulation": "sampling_masses flatten",
     "integrator": _NOT_ON_THE_INTEGRATOR,
     "integrator_engine": _NOT_ON_THE_INTEGRATOR,
@@ -50,6 +50,8 @@ _REFUSALS = {
     "friction_matrix": "unadjusted quick_forces local_moves",
     "particle_friction": "lie_trotter",
     "unadjusted": "auto_timestep quick_forces plain_cutoff local_moves",
+    "cheaper_system": "mass_matrix friction_matrix unadjusted",
+    "fitted": "mass_matrix friction_matrix unadjusted pressure barostat jumps flatten",
 }
 REFUSED = [frozenset({option, other}) for option, others in _REFUSALS.items() for other in others.split()]
 
@@ -61,7 +63,7 @@ OVERRIDES = {
 }
 
 # These take much longer, and more so together. A case gets them only where they bring new pairs.
-COSTLY = {"slow_growth", "flatten", "quick_forces", "mass_matrix", "friction_matrix", "local_moves"}
+COSTLY = {"slow_growth", "flatten", "quick_forces", "mass_matrix", "friction_matrix", "local_moves", "fitted"}
 
 # Faults that needed more than two options to show. Every set of draws includes these.
 ALWAYS_DRAWN = [
@@ -107,6 +109,8 @@ def keywords(case):
         "plain_cutoff": {"cutoff_energy": "plain"},
         "quick_forces": {"proposal_forces": "quick"},
         "local_moves": {"local_moves": 0.35},  # the pair's anchor is often in the region, and often not
+        "cheaper_system": {"surrogate": model.surrogate(case)},
+        "fitted": {"surrogate": "fit"},
     }
     chosen = {"temperature": 300, "timestep": TIMESTEP, "steps_per_proposal": STEPS_PER_PROPOSAL}
     for option, own in by_option.items():

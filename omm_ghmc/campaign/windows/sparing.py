@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 import openmm
 
-from omm_ghmc.engines.driver.control_variates import choose_control_variates
-from omm_ghmc.engines.driver.expense import is_small
+from omm_ghmc.engines.driver.control_variates import choose_control_variates, suits_control_variates
 from omm_ghmc.engines.driver.potentials import make_potential, switchable
 from omm_ghmc.engines.driver.surrogates import prepare
 from omm_ghmc.forces.potential import Potential
@@ -82,7 +81,8 @@ class SparingRunner(Runner):
         options = self.setup.options
         # Where a fit has failed, the motion is too floppy for these as well.
         has_failed = "failure" in self.driver.sampler.snapshot().numbers.get("surrogate", {})
-        if options.control_variates == "auto" and is_small(self._model) and not has_failed:
+        is_wanted = options.control_variates == "auto" and suits_control_variates(self._model, self.setup.settings)
+        if is_wanted and not has_failed:
             survey["control_variates"] = choose_control_variates(self.driver, options.calls_for_control_variates)
         return survey
 

@@ -4,26 +4,38 @@ import numpy as np
 import scipy
 
 from omm_ghmc.estimators.core.correlation import block_means, variance_of_mean
-from omm_ghmc.forces.surrogates.pairs import Pairs, closeness
+from omm_ghmc.forces.surrogates.pairs import closeness
+from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.moves.schedule import Saved
 from omm_ghmc.sampling.sampler import Sampler
+from omm_ghmc.sampling.settings import ChainSettings
 from omm_ghmc.sampling.stein import ControlVariates
 from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.support.units import Array
 
 from .driver import Driver
+from .expense import is_small
 from .surrogates import describing_pairs
+from .tuning import energy_jumps
 
 _STEPS_ON_A_SURROGATE = 18_000
 _FEWEST_STEPS = 400
+_LONGEST_PAIR = 0.6  # nm
 _MOST_PAIRS = 400
 _MOST_MULTIPLIED = 15  # pairs, of which all products are taken
 _FITTED_SHARE = 2 / 3  # of the stretch
 _RIDGE = 1e-4  # relative to each term's sum of squares
+_QUIETEST = 1e-4  # of the largest such sum, added to each; a quiet term may yet come to life
 _BLOCKS = 32
 _SMOOTHING = 16  # observations
 _LEAST_GAIN = 2.0  # in the variance of the mean force, which a short stretch gives only roughly
 _LEAST_GAIN_ON_A_SURROGATE = 1.0  # there they quieten the correction to the true potential too
+
+
+def suits_control_variates(model: Model, settings: ChainSettings) -> bool:
+    """Return whether they are worth a try. Where the energy jumps, their mean would not be zero."""
+    is_biased = settings.scheme == "unadjusted"
+    return is_small(model) and not (energy_jumps(model, settings) or settings.local_cycle or is_biased)
 
 
 def choose_control_variates(driver: Driver, most_calls: int) -> Saved | None:
@@ -31,6 +43,8 @@ def choose_control_variates(driver: Driver, most_calls: int) -> Saved | None:
 
     The chain must be in equilibrium. Unless it has a surrogate, it runs on for `most_calls` steps.
     """
+    if driver.volume_moves or driver.parts.flattened or driver.parts.rotors:
+        return None  # these moves lead to states unlike those of the fit
     sampler = driver.sampler
     steps = most_calls
     least_gain = _LEAST_GAIN
@@ -65,9 +79,9 @@ def _basis(driver: Driver) -> Saved:
     nearness = np.zeros(len(positions))  # of each atom to the coordinates' atoms
     np.maximum.at(nearness, pairs.atoms[touches], s[touches, None])
     order = np.argsort(-s * nearness[pairs.atoms].min(axis=1, initial=np.inf) * (1 + touches), kind="stable")
-    chosen = Pairs(pairs.atoms[order[:_MOST_PAIRS]], pairs.shifts[order[:_MOST_PAIRS]])
-    centres = s[order[:_MOST_MULTIPLIED]]
-    return {"atoms": chosen.atoms.tolist(), "shifts": chosen.shifts.tolist(), "centres": centres.tolist()}
+    chosen = order[s[order] > 1 / _LONGEST_PAIR][:_MOST_PAIRS]
+    centres = s[chosen[:_MOST_MULTIPLIED]]
+    return {"atoms": pairs.atoms[chosen].tolist(), "shifts": pairs.shifts[chosen].tolist(), "centres": centres.tolist()}
 
 
 def _observations(sampler: Sampler, basis: Saved, steps: int) -> Array:
@@ -85,7 +99,7 @@ def _coefficients(terms: Array, forces: Array) -> Array:
     """
     centred = _with_running_means(terms)
     normal = centred.T @ centred
-    scales = np.sqrt(normal.diagonal() + 1e-12 * normal.diagonal().max() + 1e-300)[:, None]
+    scales = np.sqrt(normal.diagonal() + _QUIETEST * normal.diagonal().max() + 1e-300)[:, None]
     scaled = normal / scales / scales.T + _RIDGE * np.eye(len(normal))
     return scipy.linalg.solve(scaled, centred.T @ _with_running_means(forces) / scales, assume_a="pos") / scales
 

@@ -38,6 +38,7 @@ from omm_ghmc.support.units import Array
 from . import settling
 from .velocities import physical_velocities
 
+_LONGEST_PAID_FOR = 48  # steps on a surrogate, for which further moves are tried; each try is a call
 _NO_STATE = np.empty((0, 3))  # differs from any positions or velocities
 
 
@@ -130,7 +131,7 @@ class Driver:
     def _add_moves(self) -> None:
         """Schedule the jumps, the volume moves and the local moves, where there are any."""
         model = self.model
-        length = self.settings.steps_per_proposal
+        length = max(self.settings.steps_per_proposal, min(self.settings.surrogate_steps, _LONGEST_PAID_FOR))
         if self.parts.rotors:
             selective = self.settings.jumps == "auto"
             self.sampler.schedule.add(Jumps(self.parts.rotors, len(model.masses), length, selective=selective))

@@ -3,8 +3,8 @@
     Ṽ = Σ_pairs polynomial(s) + Σ_m exp(-|z - z_m|² / 2) [β_m + α_m · (z - z_m)] + walls,     z = s / length
 
 The polynomials are shared by pairs of the same elements. Each z_m is a structure that it was fitted to. The walls stand
-a margin outside the values of s that were seen. Beyond them the fit means nothing and could plunge, so there it is given
-an s that levels off.
+a margin outside the values of s that were seen. Beyond them the fit means nothing and could plunge, so there it is
+given an s that levels off.
 """
 
 import math
