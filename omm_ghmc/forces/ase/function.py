@@ -21,7 +21,7 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .calls import energy_and_forces, is_calculator, name_of, reset
-from .cells import ANGSTROM, Cell
+from .cells import ANGSTROM, ELECTRONVOLT, Cell
 from .copies import build, copier_of
 from .failures import Failures
 
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from ase import Atoms
     from ase.calculators.calculator import BaseCalculator
 
-ELECTRONVOLT = 96.48533212331002  # kJ/mol
 _REMEMBERED = 64  # geometries; a chain comes back only to where a proposal or a walker began
 
 # The functions of this process, by their keys. Each copy that OpenMM makes of a force finds the same one here.
@@ -44,7 +43,10 @@ class _Worker:
         self.process = os.getpid()
         self.failures = Failures(name_of(calculator))
         self.results: OrderedDict[tuple[bytes, bytes], tuple[float, Array]] = OrderedDict()
-        self.parameters = ""  # the calculator's, when those results were found
+        self.parameters = self.present_parameters()  # when those results were found
+
+    def present_parameters(self) -> str:
+        return repr(getattr(self.calculator, "parameters", None))
 
 
 class CalculatorFunction(RememberingFunction):
@@ -88,19 +90,26 @@ class CalculatorFunction(RememberingFunction):
             worker.results.clear()
             reset(worker.calculator)
 
+    def forget_failures(self) -> None:
+        worker = getattr(self._of_thread, "worker", None)
+        if worker is not None:
+            worker.failures.restart()
+
     def evaluate(self, state: openmm.State) -> tuple[float, Array]:
         positions = state.getPositions(asNumpy=True)._value
         if not are_usable(positions):
             return self._not_finite()
         box = state.getPeriodicBoxVectors(asNumpy=True)._value if self.cell.periodic.any() else self.cell.box
         worker = self._worker()
-        parameters = repr(getattr(worker.calculator, "parameters", None))
-        if parameters != worker.parameters:
-            worker.parameters = parameters
-            worker.results.clear()
+        if worker.present_parameters() != worker.parameters:
+            self.forget()
         geometry = positions.tobytes(), box.tobytes()
         if geometry not in worker.results:
-            worker.results[geometry] = self._calculate(worker, positions, box)
+            result = self._calculate(worker, positions, box)
+            worker.parameters = worker.present_parameters()  # some calculators fill in their defaults as they run
+            if np.isnan(result[0]):  # not kept, since the cause may pass
+                return result
+            worker.results[geometry] = result
             if len(worker.results) > _REMEMBERED:
                 worker.results.popitem(last=False)
         worker.results.move_to_end(geometry)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import openmm
 
+from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
 
 _latest = threading.local()
@@ -34,6 +35,10 @@ class RememberingFunction(ABC):
     def forget(self) -> None:
         """Drop all that this thread's earlier evaluations have left."""
 
+    @abstractmethod
+    def forget_failures(self) -> None:
+        """Stop holding this thread's failures so far against the function."""
+
 
 def original_error(error: openmm.OpenMMException) -> BaseException:
     """Return what a RememberingFunction raised, if that is what OpenMM reports, and else OpenMM's own error."""
@@ -43,10 +48,29 @@ def original_error(error: openmm.OpenMMException) -> BaseException:
     return error
 
 
+def note_failure(message: str) -> None:
+    """Keep what a function has to say of its latest failure, for `quoting_failures`."""
+    _latest.failure = message
+
+
 @contextmanager
-def original_errors() -> Iterator[None]:
-    """Let the exception of a RememberingFunction leave the block as it was raised."""
+def quoting_failures() -> Iterator[None]:
+    """Add to a GHMCError of the block the latest failure of a function within it, which is the likely cause."""
+    _latest.failure = None
     try:
         yield
-    except openmm.OpenMMException as error:
-        raise original_error(error) from None
+    except GHMCError as error:
+        if _latest.failure is None or _latest.failure.partition(". ")[2] in str(error):
+            raise
+        raise GHMCError(f"{error} {_latest.failure}") from None
+
+
+def warn_from_function(message: str) -> None:
+    """Issue a warning, and keep it for `take_warning`, since nobody may see what a worker prints."""
+    _latest.warning = message
+    warn(message)
+
+
+def take_warning() -> str | None:
+    """Return the latest warning of a function in this thread, once."""
+    return vars(_latest).pop("warning", None)
