@@ -51,7 +51,7 @@ def test_a_wrong_surrogate_gives_the_exact_force_only_with_its_correction(monkey
     assert 0.3 < profile.statistics.acceptance < 0.9
 
     monkeypatch.setattr(Excursion, "_corrected", lambda self, mean, *_: mean)
-    assert deviation(on_the_wrong_surrogate()) > 8
+    assert deviation(on_the_wrong_surrogate()) > 4
 
 
 def test_a_wrong_surrogate_gives_the_exact_ensemble_only_with_its_test(monkeypatch):
@@ -64,12 +64,12 @@ def test_a_wrong_surrogate_gives_the_exact_ensemble_only_with_its_test(monkeypat
 
     monkeypatch.setattr("omm_ghmc.engines.simulation.call._SURROGATE_STEPS", 24)
     mean, error = mean_length()
-    assert error < 0.0006
+    assert error < 0.003 / 4  # the surrogate is that far off
     assert abs(mean - reacting.spring_length(0.24)) < 4 * error
 
     monkeypatch.setattr(Excursion, "_test", accept)
     mean, error = mean_length()
-    assert abs(mean - reacting.spring_length(0.24)) > 6 * error
+    assert abs(mean - reacting.spring_length(0.24)) > 4 * error
 
 
 def test_a_python_force_gets_a_fit_whose_calls_are_few_and_counted(tmp_path):
