@@ -7,6 +7,7 @@ python3 scripts/bootstrap.py docs            # the site, in build/docs
 
 import hashlib
 import os
+import re
 import subprocess
 import sys
 import venv
@@ -28,6 +29,16 @@ def install(extras: str) -> None:
         receipt.touch()
 
 
+def extras_for(arguments: list[str]) -> str:
+    """Return the extra that a job among the arguments needs for its calculator. The command reports a bad job."""
+    for argument in arguments:
+        if argument.lower().endswith(".toml") and Path(argument).is_file():
+            line = re.search(r"^\s*calculator\s*=.*", Path(argument).read_text(errors="replace"), re.MULTILINE)
+            if line:
+                return "[xtb]" if "tblite" in line[0].lower() else "[ase]"
+    return ""
+
+
 def main() -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("omm_ghmc needs Python 3.11 or later.")
@@ -40,7 +51,7 @@ def main() -> None:
         os.chdir(ROOT)
         command = [PYTHON, "-m", "sphinx", "--fail-on-warning", "--fresh-env", "--quiet", "docs", "build/docs"]
     else:
-        install("")
+        install(extras_for(sys.argv[1:]))
         command = [PYTHON, "-m", "omm_ghmc", *sys.argv[1:]]
     if os.name == "nt":
         sys.exit(subprocess.call(command))

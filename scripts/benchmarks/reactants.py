@@ -5,10 +5,12 @@ from ase import Atoms
 from ase.build import add_adsorbate, fcc111
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
+from ase.io import read
 from ase.optimize import BFGS
 from tblite.ase import TBLite
 
 from omm_ghmc import Displacement, Expression
+from scripts.common import SYSTEMS
 
 TRANSFER = Expression("distance(p1,p2) - distance(p1,p3)", [0, 1, 2], name="transfer")
 TRANSFER_VALUES = np.linspace(-0.15, 0, 13)  # nm
@@ -21,7 +23,7 @@ def chloride_and_chloromethane(waters: int = 0) -> Atoms:
     turns = 2 * np.pi * np.arange(3) / 3
     ring = np.column_stack([np.cos(turns), np.sin(turns), np.zeros(3)])
     axis = np.array([0, 0, 1.0])
-    atoms = Atoms("CCl2H3", [0 * axis, -1.85 * axis, 3.0 * axis, *(1.04 * ring + 0.32 * axis)])
+    atoms = read(SYSTEMS / "sn2/complex.xyz")
     for number in range(waters):
         chlorine = atoms.positions[1 + number % 2]
         outwards = np.sign(chlorine[2]) * axis

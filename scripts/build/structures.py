@@ -111,6 +111,15 @@ def sodium_chloride() -> None:
     )
 
 
+def ion_dipole_complex() -> None:
+    """Cl⁻ on the axis of CH₃Cl, behind the carbon, in Å."""
+    turns = 2 * np.pi * np.arange(3) / 3
+    atoms = [("C", 0, 0, 0), ("Cl", 0, 0, -1.85), ("Cl", 0, 0, 3.0)]
+    atoms += [("H", 1.04 * np.cos(turn), 1.04 * np.sin(turn), 0.32) for turn in turns]
+    lines = [f"{element:2} {x:10.6f} {y:10.6f} {z:10.6f}" for element, x, y, z in atoms]
+    (SYSTEMS / "sn2/complex.xyz").write_text("\n".join([str(len(atoms)), "Cl- and CH3Cl", *lines, ""]))
+
+
 def main() -> None:
     topology, positions = from_internal_coordinates(ALANINE_DIPEPTIDE)
     system = app.ForceField("amber14-all.xml").createSystem(topology, constraints=app.HBonds)
@@ -118,6 +127,7 @@ def main() -> None:
     topology, positions = from_internal_coordinates(BUTANE)
     write("butane/butane.pdb", topology, positions * unit.nanometer)
     sodium_chloride()
+    ion_dipole_complex()
 
 
 if __name__ == "__main__":
