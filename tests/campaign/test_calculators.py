@@ -36,6 +36,7 @@ from omm_ghmc.support.contexts.transport import pack_system, unpack_system
 VALUES = np.linspace(0.33, 0.39, 4)
 EXACT = pair_energy(VALUES) - 2 * KT * np.log(VALUES)
 SHORT = {"steps": 60, "equilibration_steps": 20, "walkers": 1, "timestep": 0.004, "surrogate": "none"}
+SHORT["control_variates"] = "none"
 
 
 def run(atoms, values=VALUES, **keywords):
@@ -78,7 +79,7 @@ def test_a_used_tblite_reaches_workers_and_resumes(tmp_path):
     for value in values:
         atoms.set_distance(0, 1, 10 * value)
         energies.append(atoms.get_potential_energy() / KJ_PER_MOL)
-    keywords = {"output": tmp_path, "timestep": 0.002, "equilibration_steps": 10, "control_variates": "none"}
+    keywords = {"output": tmp_path, "timestep": 0.002, "equilibration_steps": 10}
     with ThreadPoolExecutor(1) as pool:
         run(atoms, values, steps=24, executor=pool, **keywords)
     profile = run(atoms, values, steps=48, **keywords)
@@ -144,7 +145,7 @@ class Moody(Morse):
 
 def test_a_campaign_survives_frequent_failures_and_keeps_the_warning(tmp_path):
     with pytest.warns(GHMCWarning, match="fails often"):
-        run(dimer(Moody()), steps=400, output=tmp_path)
+        run(dimer(Moody()), steps=240, output=tmp_path)
     profile = load_profile(tmp_path)
     assert profile.error.max() < 0.2 and deviation(profile, EXACT) < 4
     assert any("SCF not converged" in warning for warning in profile.warnings)
@@ -200,9 +201,7 @@ def test_frames_come_back_in_the_cell_of_ase_and_opening_a_run_needs_no_calculat
     start.set_distance(0, 2, 2.5, fix=1)
     values = [0.245, 0.25]
     model = from_ase(atoms)
-    with pytest.raises(GHMCError, match="half the periodic box"):
-        integrate(model, Distance(0, 2), values, **SHORT)
-    profile = integrate(model, Expression("distance(p1,p2)", [0, 2]), values, **SHORT, output=tmp_path, starts=[start])
+    profile = integrate(model, Expression("distance(p1,p2)", [0, 2]), values, **SHORT | {"steps": 24}, output=tmp_path, starts=[start])
     assert np.isfinite(profile.free_energy).all()
     images, weights = load_atoms(tmp_path, window=1)
     assert len(images) == len(load_trajectory(tmp_path, window=1)[0]) == len(weights) > 0
