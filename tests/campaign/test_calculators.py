@@ -201,7 +201,8 @@ def test_frames_come_back_in_the_cell_of_ase_and_opening_a_run_needs_no_calculat
     start.set_distance(0, 2, 2.5, fix=1)
     values = [0.245, 0.25]
     model = from_ase(atoms)
-    profile = integrate(model, Expression("distance(p1,p2)", [0, 2]), values, **SHORT | {"steps": 24}, output=tmp_path, starts=[start])
+    keywords = SHORT | {"steps": 24, "output": tmp_path, "starts": [start]}
+    profile = integrate(model, Expression("distance(p1,p2)", [0, 2]), values, **keywords)
     assert np.isfinite(profile.free_energy).all()
     images, weights = load_atoms(tmp_path, window=1)
     assert len(images) == len(load_trajectory(tmp_path, window=1)[0]) == len(weights) > 0

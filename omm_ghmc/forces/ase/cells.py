@@ -51,7 +51,7 @@ class Cell:
         lattice = _completed(ANGSTROM * vectors, periodic, np.ceil(length))
         rotation = _rotation_to_triangle(lattice)
         box = _reduced(lattice @ rotation)
-        combinations = np.round(lattice @ rotation @ np.linalg.inv(box))
+        combinations = np.round(lattice @ rotation @ np.linalg.inv(box)).astype(float)
         return cls(vectors, periodic, box, rotation, combinations)
 
     @classmethod

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from omm_ghmc.model.model import Model
 from omm_ghmc.support.contexts.transport import has_python_forces, python_part
@@ -29,19 +31,38 @@ _MISTAKES = {
 }
 
 
-def describe_wrong_forces(model: Model, positions: Array) -> str | None:
-    """Return a message if the work of a System's Python forces does not match their change of energy, else None.
+class Verdict(NamedTuple):
+    """What is wrong with the forces, if anything, and how many calls it took to find out."""
+
+    problem: str | None
+    evaluations: int
+
+
+def judge_python_forces(model: Model, positions: Array) -> Verdict:
+    """Compare the work of a System's Python forces with their change of energy, on short paths from the positions.
 
     Forces that are right usually take two or three calls. A jump in the energy or a failure on one path does not count.
     """
     if not has_python_forces(model.system):
-        return None
+        return Verdict(None, 0)
     particles = model.particles
-    evaluate = python_part(model.system, particles.box if model.periodic else None, particles.parameters)
+    of_python = python_part(model.system, particles.box if model.periodic else None, particles.parameters)
+    evaluations = 0
+
+    def evaluate(at: Array) -> Array:
+        nonlocal evaluations
+        evaluations += 1
+        return of_python(at)
+
+    problem = _problem(evaluate, positions, is_mobile=(model.masses > 0)[:, None])
+    return Verdict(problem, evaluations)
+
+
+def _problem(evaluate: Callable[[Array], Array], positions: Array, is_mobile: NDArray[np.bool_]) -> str | None:
+    """Return a message if two paths show a mismatch before one shows none."""
     start = evaluate(positions)
     if not np.isfinite(start).all():
         return None
-    is_mobile = (model.masses > 0)[:, None]
     uphill = _unit(-start[1:].reshape(-1, 3) * is_mobile)
     rng = np.random.default_rng(0)
     mismatches = []
@@ -89,12 +110,12 @@ def _change_and_work(
         if not np.isfinite(end).all():
             return None
         change = end[0] - start[0]
-        work = -(start[1:] + end[1:]) @ step.ravel() / 2  # by the trapezoidal rule
+        work = -float((start[1:] + end[1:]) @ step.ravel()) / 2  # by the trapezoidal rule
         if max(abs(change), abs(work)) < _CLEAR_OF_NOISE * _noise(start[0]):
             continue
         if not _agree(change, work, start[0]):
             middle = evaluate(positions + step / 2)
-            work = (work - 2 * middle[1:] @ step.ravel()) / 3  # by Simpson's
+            work = (work - 2 * float(middle[1:] @ step.ravel())) / 3  # by Simpson's
         return (change, work) if math.isfinite(work) else None
     return None
 
