@@ -10,6 +10,7 @@ from omm_ghmc import Angle, ConstraintReporter, profile_from_logs
 from scripts.common import ROOT
 
 sys.path.insert(0, str(ROOT / "tests"))
+import reacting  # noqa: E402
 from models import integrate, positions_of, simulate, trimer  # noqa: E402
 
 folder = ROOT / "tests/samples" / sys.argv[1]
@@ -31,3 +32,11 @@ expected = {
     "proposals": simulation.statistics.proposals,
 }
 (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+
+# A walker with a fitted surrogate and control variates.
+fitted = folder / "fitted"
+keywords = {"steps": 1200, "walkers": 1, "surrogate": "fit", "trajectory_interval": 0, "output": fitted}
+integrate(reacting.in_openmm(), reacting.ENDS, [0.29], **keywords)
+for derived in ("profile.png", "profile.csv", "report.html"):
+    (fitted / derived).unlink()
+shutil.rmtree(fitted / ".locks")

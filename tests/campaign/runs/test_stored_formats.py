@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reacting
 from models import integrate, positions_of, simulate, trimer, water
 
 from omm_ghmc import Angle, Distance, GHMCError, GHMCIntegrator, load_profile, load_trajectory, profile_from_logs
@@ -67,6 +68,16 @@ def test_version_1_goes_on_as_it_was_made(tmp_path):
     settings = simulation._driver.settings
     assert (settings.cutoff_energy, settings.splitting, settings.steps_per_proposal) == ("plain", "verlet", 25)
     assert settings.proposal_forces == "openmm"
+
+
+def test_a_stored_surrogate_goes_on_without_being_fitted_again(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "samples/v3/fitted", tmp_path / "run")
+    before = load_profile(folder).statistics
+    profile = integrate(reacting.in_openmm(), reacting.ENDS, [0.29], steps=3600, output=folder)
+    added = profile.statistics - before
+    assert added.evaluations <= 2 * added.proposals
+    assert added.acceptance > 0.9
+    assert abs(profile.mean_force[0] - reacting.mean_force(0.29)) < 4 * profile.mean_force_error[0] < 8
 
 
 def test_the_integrators_variables_stay_where_its_checkpoints_have_them():
