@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ase.calculators.calculator import BaseCalculator
 
 _FURTHER_NAMES = {"tblite": "tblite.ase.TBLite"}  # that ASE does not list
+_UNLISTED = ("mace_mp", "mattersim")  # that ASE finds all the same
 _MODULE_AND_CLASS = re.compile(r"(?P<module>[A-Za-z]\w*(?:\.[A-Za-z]\w*)*)[.:](?P<name>[A-Za-z]\w*)")
 _EXAMPLE = 'Name one as ASE does, such as "emt", or by its class, such as "tblite.ase.TBLite".'
 
@@ -44,7 +45,7 @@ def find_calculator(name: str) -> Callable[..., BaseCalculator]:
     from ase.calculators import calculator as registry
 
     name = name.strip()
-    listed = {known.lower(): known for known in [*registry.names, *registry.external_calculators]}
+    listed = {known.lower(): known for known in [*registry.names, *registry.external_calculators, *_UNLISTED]}
     path = _MODULE_AND_CLASS.fullmatch(_FURTHER_NAMES.get(name.lower(), name))
     if path is None and name.lower() not in listed:
         hint = suggestion(name, [*listed, *_FURTHER_NAMES])
