@@ -16,7 +16,7 @@ from omm_ghmc.engines.driver.steering import drag, project_onto_targets, shortes
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Distance, Expression
-from omm_ghmc.model.diagnostics.checks import check_targets
+from omm_ghmc.model.diagnostics.checks import check_targets, rotation_notes
 from omm_ghmc.model.diagnostics.sites import site_notes
 from omm_ghmc.model.diagnostics.strain import strained_bonds
 from omm_ghmc.model.diagnostics.suspects import ImageCheck, dihedral_notes
@@ -54,7 +54,7 @@ def input_notes(driver: Driver) -> list[str]:
     model = driver.model
     coordinates = driver.all_coordinates
     image_notes = ImageCheck(model, coordinates).notes(driver.sampler.positions)
-    return site_notes(model) + dihedral_notes(model, coordinates) + image_notes
+    return site_notes(model) + dihedral_notes(model, coordinates) + rotation_notes(model, coordinates) + image_notes
 
 
 def strain_notes(driver: Driver) -> list[str]:

@@ -20,6 +20,7 @@ from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Distance
 from omm_ghmc.model.diagnostics.checks import check_restraints, check_system
+from omm_ghmc.model.diagnostics.gradient import judge_python_forces
 from omm_ghmc.model.layout import NoLayout, find_layout
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Held
@@ -96,7 +97,7 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
     """Return the campaign that a call asks for. `directory` is where it is to run, which may hold its beginning."""
     stored = directory.read_manifest() if directory and directory.exists else None
     model = Model(call.topology, call.system, partnered=not stored or stored.options.conventions > 1)
-    structures = [] if call.starts is None else read_starts(call.starts, len(model.masses))
+    structures = [] if call.starts is None else read_starts(call.starts, len(model.masses), call.topology)
     inputs = _starting_inputs(call, model, structures, directory if stored else None)
 
     # What the arguments alone can show to be wrong.
@@ -129,6 +130,9 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
         check_choice_of_forces(model, settings, options.platform)
     settings = plan.applied_to(defaults.with_proposals(settings, options, model, call.steps))
     options = _with_schedule(call, options, settings, model, axes, watched)
+
+    if not stored and (problem := judge_python_forces(model, extremes[0]).problem):
+        raise GHMCError(problem)
 
     definitions = conditions.definitions()
     if starts:

@@ -5,7 +5,7 @@ import openmm
 
 from omm_ghmc.model.diagnostics.sameness import physical_difference
 from omm_ghmc.support.contexts.states import PREFIX
-from omm_ghmc.support.contexts.transport import python_energies
+from omm_ghmc.support.contexts.transport import python_energies, remembering_functions
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
@@ -154,7 +154,9 @@ def record_python_forces(directory: RunDirectory, campaign: ResolvedCampaign) ->
         return
     start = campaign.extremes[0]
     rng = np.random.default_rng(0)
-    shaken = [start + rng.normal(0, size, start.shape) for size in _PROBE_DISPLACEMENTS]
+    # An electronic structure may take very long to fail where atoms overlap.
+    sizes = _PROBE_DISPLACEMENTS[:1] if remembering_functions(campaign.model.system) else _PROBE_DISPLACEMENTS
+    shaken = [start + rng.normal(0, size, start.shape) for size in sizes]
     frames = np.array([*campaign.extremes, *shaken])
     directory.write_probes(frames, _probe(campaign, frames))
 

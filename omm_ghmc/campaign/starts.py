@@ -13,6 +13,7 @@ from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.model.diagnostics.strain import strained_bonds
 from omm_ghmc.model.model import Model
+from omm_ghmc.model.readers.ase.structures import as_structures, is_atoms
 from omm_ghmc.model.topology import describe
 from omm_ghmc.support import units
 from omm_ghmc.support.contexts.states import box_of
@@ -52,8 +53,10 @@ def read_inputs(model: Model, topology: app.Topology | None, positions: Numbers 
     return Inputs(xml, description, start, box, parameters, python_forces)
 
 
-def read_starts(given: Any, count: int) -> list[Start]:
+def read_starts(given: Any, count: int, topology: app.Topology | None = None) -> list[Start]:
     """Return the structures of `count` particles in the user's `starts`, which may nest lists of any kinds."""
+    if is_atoms(given):  # whose positions are in Å
+        (given,) = as_structures([given], topology, "a start")
     if hasattr(given, "xyz"):
         return _from_trajectory(given, count)
     if isinstance(given, openmm.State):
@@ -71,7 +74,7 @@ def read_starts(given: Any, count: int) -> list[Start]:
         raise GHMCError(f"starts takes structures, States or an mdtraj trajectory, not {given!r:.80}.")
     if _is_one_position(items[0]):
         return [(_positions(given, count), None)]
-    return [start for item in items for start in read_starts(item, count)]
+    return [start for item in items for start in read_starts(item, count, topology)]
 
 
 def _from_trajectory(trajectory: "mdtraj.Trajectory", count: int) -> list[Start]:

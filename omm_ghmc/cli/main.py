@@ -98,7 +98,7 @@ def _default_workers(job: CampaignCall) -> int:
 def analyze(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")],
     output: Annotated[Path | None, typer.Option(help="The folder for the results.", show_default="DIR")] = None,
-    energy_unit: Annotated[str, typer.Option(help="kJ/mol or kcal/mol.")] = "kJ/mol",
+    energy_unit: Annotated[str, typer.Option(help="kJ/mol, kcal/mol or eV.")] = "kJ/mol",
     length_unit: Annotated[str, typer.Option(help="nm or angstrom.")] = "nm",
 ) -> None:
     """Write the profile, plot and report of a run, finished or not."""

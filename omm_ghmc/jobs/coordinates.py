@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from omm_ghmc.estimators.core.grid import check_window_count
 from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.coordination import CoordinationNumber
 from omm_ghmc.geometry.coordinates.force import ForceCoordinate
 from omm_ghmc.geometry.coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
 from omm_ghmc.geometry.coordinates.restraint import Restraint
@@ -49,6 +50,8 @@ class CoordinateReader:
             return ForceCoordinate(force, period, name=table.name)
         if table.expression is not None:
             return Expression(table.expression, self._points(table.points or []), period, name=table.name)
+        if table.coordination is not None:
+            return self._coordination_number(table, table.coordination)
         coordinate_class, count = _GEOMETRIC[kind]
         points = getattr(table, kind)
         if len(points) != count:
@@ -57,6 +60,13 @@ class CoordinateReader:
         if direction:
             return coordinate_class(*self._points(points), direction, name=table.name)
         return coordinate_class(*self._points(points), name=table.name)
+
+    def _coordination_number(self, table: Definition, groups: list[object]) -> CoordinationNumber:
+        if len(groups) != 2 or table.r0 is None:
+            raise GHMCError('coordination takes two groups and r0, as in coordination = [0, "element O"], r0 = "3 Å".')
+        a, b = self._points(groups)
+        powers = {key: power for key, power in (("n", table.n), ("m", table.m)) if power is not None}
+        return CoordinationNumber(a, b, r0=table.r0, name=table.name, **powers)
 
     def listed_coordinate(self, item: object, key: str) -> Coordinate:
         """Return an item of the list under `key`: four points for a torsion, or a table like { distance = [0, 1] }."""
@@ -92,15 +102,18 @@ class CoordinateReader:
 
 def _checked_kind(table: Definition) -> str:
     """Return the key that says what kind of coordinate a table defines, if its other keys suit that kind."""
-    kinds = [kind for kind in (*_GEOMETRIC, "expression", "force") if getattr(table, kind) is not None]
+    known = (*_GEOMETRIC, "coordination", "expression", "force")
+    kinds = [kind for kind in known if getattr(table, kind) is not None]
     if len(kinds) != 1:
-        raise GHMCError(f"Each coordinate needs exactly one of {', '.join(_GEOMETRIC)}, expression and force.")
+        raise GHMCError(f"Each coordinate needs exactly one of {', '.join(known[:-1])} and {known[-1]}.")
     kind = kinds[0]
     has_axis = table.axis is not None
     if has_axis != (kind == "displacement") or (table.axes is not None and kind != "distance"):
         raise GHMCError('In [[coordinate]], displacement needs an axis, such as axis = "z". Only distance takes axes.')
+    if kind != "coordination" and table.model_fields_set & {"r0", "n", "m"}:
+        raise GHMCError("In [[coordinate]], only coordination takes r0, n and m.")
     has_points = table.points is not None
-    if has_points != (kind == "expression") or (table.period is not None and kind in _GEOMETRIC):
+    if has_points != (kind == "expression") or (table.period is not None and kind not in ("expression", "force")):
         raise GHMCError("In [[coordinate]], expression needs points, and only it and force take a period.")
     return kind
 

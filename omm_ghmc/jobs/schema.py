@@ -84,6 +84,10 @@ class Definition(Section):
     axes: str | None = None
     angle: list[object] | None = None
     dihedral: list[object] | None = None
+    coordination: list[object] | None = None
+    r0: Length = None
+    n: Count | None = None
+    m: Count | None = None
     expression: str | None = None
     points: list[object] | None = None
     force: str | None = None

@@ -81,7 +81,7 @@ def describe(topology: app.Topology | None, particles: int) -> Description:
     """Return a topology as JSON. An empty one gets `particles` anonymous atoms.
 
     `chains` holds [id, residues], a residue is [name, number, atoms] and then its segment if it has one, and an atom
-    is [name, element]. `bonds` holds pairs of indices. There may be `standard_names` too.
+    is [name, element]. `bonds` holds pairs of indices. There may be `standard_names` and `ase_cell` too.
     """
     if topology is None or not topology.getNumAtoms():
         atoms = [[f"X{i}", None] for i in range(particles)]
@@ -93,6 +93,8 @@ def describe(topology: app.Topology | None, particles: int) -> Description:
     description: Description = {"chains": chains, "bonds": bonds}
     if hasattr(topology, "standard_names"):
         description["standard_names"] = topology.standard_names
+    if hasattr(topology, "ase_cell"):
+        description["ase_cell"] = topology.ase_cell
     return description
 
 

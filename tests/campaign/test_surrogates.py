@@ -22,6 +22,7 @@ from omm_ghmc.sampling.two_level import Excursion
 DISTANCE = 0.29  # nm; the springs are stretched, so the mean force depends much on their length
 WRONG = reacting.in_openmm(length=0.153)[1]
 PROBES = 5  # calls by which a resumed run knows its potential
+GRADIENT = 4  # calls by which a new run sees, at this start, that the forces belong to the energy
 
 
 @pytest.fixture(autouse=True)
@@ -76,8 +77,8 @@ def test_a_python_force_gets_a_fit_whose_calls_are_few_and_counted(tmp_path):
     profile = window(reacting.expensive(), output=tmp_path)
     assert profile.mean_force_error[0] < 3
     assert deviation(profile) < 4
-    assert profile.statistics.evaluations == Springs.calls - PROBES < 250
-    assert f"called the potential {Springs.calls - PROBES} times" in (tmp_path / "report.html").read_text()
+    assert profile.statistics.evaluations == Springs.calls - PROBES - GRADIENT < 250
+    assert f"called the potential {Springs.calls - PROBES - GRADIENT} times" in (tmp_path / "report.html").read_text()
 
     model = reacting.expensive()
     extended = window(model, output=tmp_path, steps=12_000)
@@ -89,7 +90,7 @@ def test_a_python_force_gets_a_fit_whose_calls_are_few_and_counted(tmp_path):
 
 def test_a_preparation_that_is_killed_again_and_again_repeats_no_call(tmp_path, monkeypatch):
     whole = window(reacting.expensive(), steps=1000)
-    calls = Springs.calls - PROBES
+    calls = Springs.calls - PROBES - GRADIENT
 
     save = WindowFolder.save
 
@@ -112,7 +113,7 @@ def test_a_preparation_that_is_killed_again_and_again_repeats_no_call(tmp_path, 
         except KeyboardInterrupt:
             assert (tmp_path / "windows/0000/journal.npz").exists()
     assert sittings > 2
-    assert Springs.calls == calls + sittings * PROBES
+    assert Springs.calls == calls + GRADIENT + sittings * PROBES
     assert resumed.mean_force == whole.mean_force
     assert resumed.statistics.evaluations == calls
     assert not (tmp_path / "windows/0000/journal.npz").exists()
@@ -176,7 +177,7 @@ def test_a_simulation_fits_in_equilibrate_and_its_checkpoint_keeps_the_fit(tmp_p
     second = new()
     second.loadCheckpoint(tmp_path / "state.chk")
     second.step(2400)
-    assert Springs.calls == 11
+    assert Springs.calls == 11 + 2  # which check the gradient
     assert np.array_equal(positions_of(second), positions_of(first))
 
     with pytest.raises(GHMCError, match="fitted by equilibrate"):
@@ -216,5 +217,5 @@ def test_check_counts_the_calls_and_a_job_names_its_surrogate(tmp_path):
     assert "Surrogate: the given System, with a test every 93 steps" in preview(call, 1).lines
 
     lines = preview(call.with_keywords(system=reacting.expensive()[1], surrogate="auto"), 1).lines
-    assert Springs.calls == 2
+    assert Springs.calls == 2 + GRADIENT
     assert "Calls of the potential: about 210, or 7,400 if the fit proves poor" in lines

@@ -122,8 +122,8 @@ def _mean_force_section(record: ProfileRecord, shown: DisplayUnits) -> str:
     if record.closure:
         integral, error = record.closure
         sentences.append(
-            f"Round the circle, the mean force integrates to {shown.energy * integral:.2f} ± "
-            f"{shown.energy * error:.2f} {shown.energy_unit}; the exact value is 0."
+            f"Round the circle, the mean force integrates to {shown.energy * integral:.{shown.decimals}f} ± "
+            f"{shown.energy * error:.{shown.decimals}f} {shown.energy_unit}; the exact value is 0."
         )
     plot = figures.png(figures.mean_force_figure(record, shown))
     return markup.image(plot, "Mean force") + markup.paragraphs([" ".join(sentences)])

@@ -76,6 +76,8 @@ class Results:
         manifest = self.manifest
         profile = self.bare
         profile.warnings += self.watched.warnings()
+        of_calculators = [survey["warning"] for window in self._surveys for survey in window if "warning" in survey]
+        profile.warnings += of_calculators[:1]
         profile.conditions = list(manifest.conditions)
         profile.notes = self.watched.notes()
         if manifest.options.spares_calls:

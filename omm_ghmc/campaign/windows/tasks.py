@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from omm_ghmc.support.contexts.journal import OutOfTime
+from omm_ghmc.support.contexts.python_forces import take_warning
 
 from .pulls import Puller
 from .records import Task, Walker, WalkerOutput, WorkerSetup
@@ -44,7 +45,10 @@ def advance(setup: WorkerSetup, task: Task) -> tuple[list[Walker], list[WalkerOu
 def _counted(runner: Runner, work: Callable[[], Walker]) -> Walker:
     """Return the walker that the work gives, with the evaluations that it took added to its own."""
     before = runner.evaluations
+    take_warning()  # one from before this work is not the walker's
     walker = work()
+    if warning := take_warning():
+        walker = replace(walker, survey=walker.survey | {"warning": warning})
     return replace(walker, evaluations=walker.evaluations + runner.evaluations - before)
 
 

@@ -16,7 +16,7 @@ from omm_ghmc.geometry.coordinates.gradients import check_gradients
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
 from omm_ghmc.geometry.manifold.manifold import Manifold
-from omm_ghmc.model.diagnostics.checks import check_targets
+from omm_ghmc.model.diagnostics.checks import check_constant_pressure, check_targets
 from omm_ghmc.model.layout import find_layout
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.options import Bounds
@@ -137,6 +137,7 @@ class Driver:
             self.sampler.schedule.add(Jumps(self.parts.rotors, len(model.masses), length, selective=selective))
         modes = volume_modes(model, self.settings, dict(self.context.getParameters()))
         if modes:
+            check_constant_pressure(model, self.coordinates.coordinates)
             limit = shortest_side(model.system)
             if self.settings.local_cycle:  # a cycle is long, however short its proposal of the whole box
                 length = max(length, 2 * self.potential.gap // 3)

@@ -8,6 +8,7 @@ from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.geometry.manifold.manifold import Integers
 from omm_ghmc.model.diagnostics.strain import pulled_apart
+from omm_ghmc.support.contexts.python_forces import quoting_failures
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array, wrap
 
@@ -88,6 +89,7 @@ def shortest_way(driver: Driver) -> Array:
     return np.array([here + wrap(target - here, coordinate.period) for coordinate, here, target in rows])
 
 
+@quoting_failures()
 def drag(driver: Driver, goal: Array, relax: Callable[[], bool], pace: float, integrity: Integrity | None) -> None:
     """Move the manifold's targets to `goal` in a straight line, in at least `pace` moves unless it is close.
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.model.diagnostics.checks import rotation_notes
+from omm_ghmc.model.diagnostics.gradient import judge_python_forces
 from omm_ghmc.model.diagnostics.sites import site_notes
 from omm_ghmc.model.diagnostics.suspects import ImageCheck, dihedral_notes
 from omm_ghmc.model.model import Model
@@ -24,11 +26,14 @@ class InputWatch:
     def __init__(self) -> None:
         self._warned: set[str] = set()
         self._images: ImageCheck | None = None
+        self._with_unchecked_forces: Model | None = None
+        self.evaluations = 0  # of the potential, by these checks
 
     def check_system(self, model: Model, coordinates: Sequence[Coordinate], settings: ChainSettings) -> None:
         """Look at a System that is new or has changed."""
         self._images = ImageCheck(model, coordinates)
-        self._warn(site_notes(model) + dihedral_notes(model, coordinates))
+        self._with_unchecked_forces = model
+        self._warn(site_notes(model) + dihedral_notes(model, coordinates) + rotation_notes(model, coordinates))
         if settings.cutoff_energy == "shifted":
             self._warn(lasting_jumps(model.system))
 
@@ -36,6 +41,11 @@ class InputWatch:
         """Look at new positions, as the engine will use them."""
         if self._images:
             self._warn(self._images.notes(positions))
+        if model := self._with_unchecked_forces:
+            self._with_unchecked_forces = None
+            verdict = judge_python_forces(model, positions)
+            self.evaluations += verdict.evaluations
+            self._warn([verdict.problem] if verdict.problem else [])
 
     def _warn(self, messages: Iterable[str]) -> None:
         for message in messages:

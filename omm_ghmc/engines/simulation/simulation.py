@@ -131,7 +131,8 @@ class GHMCSimulation(app.Simulation):
     def statistics(self) -> Statistics:
         """The outcomes of the proposals that `step` has run, and all evaluations since the simulation was made."""
         driver = self._latest_driver
-        return replace(driver.sampler.statistics, evaluations=self._earlier_evaluations + driver.potential.evaluations)
+        evaluations = self._earlier_evaluations + self._inputs.evaluations + driver.potential.evaluations
+        return replace(driver.sampler.statistics, evaluations=evaluations)
 
     @property
     def degrees_of_freedom(self) -> int:

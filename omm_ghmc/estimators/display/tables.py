@@ -78,8 +78,9 @@ def text_table(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS, most_
         columns.append(corrected_column(record, shown))
     factor, symbol = shown.values(record.axes[0].label)
     lines = [f"{symbol:>9}" + "".join(f"{column.name:>21}" for column in columns)]
+    digits = f".{shown.decimals}f"
     for i, value in enumerate(window_values(record, 0, factor)):
-        cells = "".join(f"{column.values[i]:12.2f} ± {column.errors[i]:6.2f}" for column in columns)
+        cells = "".join(f"{column.values[i]:12{digits}} ± {column.errors[i]:6{digits}}" for column in columns)
         lines.append(f"{value:9.4g}{cells}")
     return lines
 

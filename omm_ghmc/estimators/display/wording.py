@@ -43,8 +43,8 @@ def headline(record: ProfileRecord, shown: DisplayUnits = DEFAULT_UNITS) -> str:
     lowest = tuple(map(int, np.unravel_index(record.lowest, record.free_energy.shape)))
     parts = [
         f"Minimum at {show_window(record.axes, lowest, shown)}",
-        f"range {shown.energy * np.nanmax(record.free_energy):.2f} {shown.energy_unit}",
-        f"largest error {shown.energy * np.nanmax(record.error):.2f} {shown.energy_unit}",
+        f"range {shown.energy * np.nanmax(record.free_energy):.{shown.decimals}f} {shown.energy_unit}",
+        f"largest error {shown.energy * np.nanmax(record.error):.{shown.decimals}f} {shown.energy_unit}",
     ]
     statistics = record.statistics
     if statistics.proposals:
@@ -82,8 +82,8 @@ def binding_sentence(value: float, error: float, shown: DisplayUnits) -> str:
     """Return the line that gives a binding free energy, or nothing if it was refused and is NaN."""
     if not math.isfinite(value):
         return ""
-    number = f"{shown.energy * value:.2f} ± {shown.energy * error:.2f} {shown.energy_unit}"
-    return f"Standard binding free energy, at 1 mol/L: {number}"
+    number = f"{shown.energy * value:.{shown.decimals}f} ± {shown.energy * error:.{shown.decimals}f}"
+    return f"Standard binding free energy, at 1 mol/L: {number} {shown.energy_unit}"
 
 
 def outcome(name: str) -> str:

@@ -155,7 +155,7 @@ class Profile:
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new pyplot figure is made.
         energy_unit : str or openmm.unit.Unit, default "kJ/mol"
-            "kJ/mol" or "kcal/mol".
+            "kJ/mol", "kcal/mol" or "eV".
         length_unit : str or openmm.unit.Unit, default "nm"
             "nm" or "angstrom". Angles are drawn in degrees.
 
@@ -184,7 +184,7 @@ class Profile:
         Parameters
         ----------
         energy_unit : str or openmm.unit.Unit, default "kJ/mol"
-            "kJ/mol" or "kcal/mol".
+            "kJ/mol", "kcal/mol" or "eV".
         length_unit : str or openmm.unit.Unit, default "nm"
             "nm" or "angstrom". Angles are in degrees, and their mean forces per radian.
 

@@ -166,4 +166,4 @@ def test_units_for_people():
     axes = profile.plot(energy_unit=unit.kilocalorie_per_mole, length_unit="Å")
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("distance (Å)", "free energy (kcal/mol)")
     with pytest.raises(GHMCError, match="Unknown energy_unit"):
-        profile.plot(energy_unit="eV")
+        profile.plot(energy_unit="hartree")
