@@ -96,7 +96,7 @@ def _seconds_of_calls(campaign: ResolvedCampaign) -> float:
     seconds_per_call = _seconds_of(partial(driver.full_potential, nudged))
     if not isinstance(driver.sampler, SurrogateSampler):
         return seconds_per_call * estimate_calls(campaign, with_surrogate=False)
-    seconds_per_step = _SECONDS_PER_FITTED_ATOM * np.count_nonzero(campaign.model.masses)
+    seconds_per_step = _SECONDS_PER_FITTED_ATOM * int(np.count_nonzero(campaign.model.masses))
     if driver.sampler.given:
         seconds_per_step = _seconds_of(partial(driver.sampler.given, start, np.zeros_like(start)))
     steps = _production_steps(manifest) + len(manifest.windows) * manifest.options.walkers * _STEPS_TO_PREPARE

@@ -74,14 +74,14 @@ def test_a_wrong_surrogate_gives_the_exact_ensemble_only_with_its_test(monkeypat
 
 
 def test_a_python_force_gets_a_fit_whose_calls_are_few_and_counted(tmp_path):
-    profile = window(reacting.expensive(), output=tmp_path)
+    profile = window(reacting.expensive(), output=tmp_path, steps=36_000)
     assert profile.mean_force_error[0] < 3
     assert deviation(profile) < 4
     assert profile.statistics.evaluations == Springs.calls - PROBES - GRADIENT < 250
     assert f"called the potential {Springs.calls - PROBES - GRADIENT} times" in (tmp_path / "report.html").read_text()
 
     model = reacting.expensive()
-    extended = window(model, output=tmp_path, steps=12_000)
+    extended = window(model, output=tmp_path, steps=42_000)
     new_tests = extended.statistics.proposals - profile.statistics.proposals
     assert Springs.calls <= 2 * new_tests + PROBES
     assert extended.statistics.evaluations == profile.statistics.evaluations + Springs.calls - PROBES
