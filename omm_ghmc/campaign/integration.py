@@ -151,6 +151,7 @@ def _open(directory: RunDirectory, campaign: ResolvedCampaign) -> tuple[Manifest
             directory.write_inputs(campaign.inputs, campaign.model.periodic)
             manifest = campaign.manifest
             numbers = [window.number for window in manifest.windows]
+        directory.write_surrogate(campaign.inputs)
         record_python_forces(directory, campaign)
         directory.write_manifest(manifest)
     return manifest, numbers

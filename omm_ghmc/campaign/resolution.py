@@ -20,6 +20,7 @@ from omm_ghmc.forces.cutoffs import lasting_jumps
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.geometric import Distance
 from omm_ghmc.model.diagnostics.checks import check_restraints, check_system
+from omm_ghmc.model.diagnostics.conformers import conformer_notes
 from omm_ghmc.model.diagnostics.gradient import judge_python_forces
 from omm_ghmc.model.layout import NoLayout, find_layout
 from omm_ghmc.model.model import Model
@@ -146,7 +147,9 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
         start_values=start_values,
         atoms=len(model.masses),
         box=model.particles.box.tolist(),
-        notes=strain + _notes(driver, axes, settings, watched, stored),
+        notes=strain
+        + _conformer_notes(driver, settings, extremes[0], starts)
+        + _notes(driver, axes, settings, watched, stored),
         versions=_versions(),
         windows=pull_chains(axes[0], options) if options.pulls else grid_windows(axes, options),
         extras=definitions,
@@ -295,6 +298,13 @@ def _with_schedule(
     if not call.output:  # there is nowhere to keep frames
         options = options.but(trajectory_interval=0)
     return options
+
+
+def _conformer_notes(driver: Driver, settings: ChainSettings, start: Array, starts: Starts | None) -> list[str]:
+    """Return a warning about torsions that a fit would not cross, or that the topology does not show."""
+    model = driver.model
+    is_blind = settings.surrogate == "fit" or (model.is_expensive and not len(model.chemical_bonds))
+    return conformer_notes(model, start, driver.coordinates.atoms) if is_blind and not starts else []
 
 
 def _notes(

@@ -8,6 +8,7 @@ import openmm
 
 from omm_ghmc.support.contexts.changes import update_count
 from omm_ghmc.support.contexts.reader import ForceReader, are_usable
+from omm_ghmc.support.contexts.states import set_shared_parameters
 from omm_ghmc.support.units import Array
 
 from .cutoffs import Shift
@@ -63,6 +64,13 @@ class ContextPotential:
             updates = update_count(self._context)
             self.shift.update(dict(parameters), read_forces=updates != self._updates_read)
             self._updates_read = updates
+
+    def imitate(self, parameters: Mapping[str, float], box: Array) -> None:
+        """Take over another Context's box, and those of its global parameters that this one has too."""
+        set_shared_parameters(self._context, dict(parameters))
+        if box.any():
+            self.set_box(box)
+        self.follow(dict(self._context.getParameters()))
 
     def set_box(self, box: Array) -> None:
         self._box[:] = box

@@ -206,14 +206,14 @@ class Model:
         """Return a time step in ps at which plain Langevin dynamics is stable with these masses."""
         return hydrogens.safe_timestep(self.masses, masses, self.bonds)
 
-    def with_hydrogens_of(self, mass: float) -> Array:
+    def with_hydrogens_of(self, mass: float, unbonded_too: bool = False) -> Array:
         """Return the masses, with each hydrogen's raised towards `mass` at the cost of the atom that carries it.
 
         In solvent, the bonds between a solute's heavy atoms would then limit the time step. Its slow motions are set by
         the solvent's drag and not by its mass, so a flexible molecule is also made heavier as a whole.
         """
         masses = hydrogens.repartitioned(self.masses, np.vstack([self.bonds, self.springs.pairs]), mass)
-        if self.is_expensive:  # such a potential lists no bonds
+        if unbonded_too:
             masses = hydrogens.raised(masses, mass, np.setdiff1d(np.arange(len(masses)), self.bonds))
         labels = self.molecules.labels
         flexible = np.isin(labels, labels[self.springs.pairs])

@@ -268,6 +268,9 @@ class ChainSettings(Declared):
         "have the same particles.",
         formerly="none",
     )
+    raises_hydrogens: Option[bool, bool] = derived(
+        as_given, "Whether hydrogens with no listed bond get their sampling mass too", default=False
+    )
     surrogate_steps: Option[int, int] = derived(count(), "The most steps on a surrogate between two tests", default=0)
 
     def settings_for(self, particles: int) -> "ChainSettings":

@@ -108,7 +108,8 @@ class SurrogateSampler(Sampler):
     def restore_progress(self, numbers: Saved) -> None:
         """Take over the saved surrogate too, unless it is of another kind than this sampler was asked for."""
         adopted = numbers.get("surrogate")
-        if adopted is not None and ("steps" not in adopted or ("model" in adopted) == (self.given is None)):
+        is_of_a_given_system = adopted is not None and adopted.keys() == {"steps"}
+        if adopted is not None and is_of_a_given_system == bool(self.given):
             self.adopt(adopted)
         super().restore_progress(numbers)
 

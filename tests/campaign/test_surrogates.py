@@ -4,20 +4,27 @@ import json
 import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import openmm
 import pytest
 import reacting
+from ase.build import molecule
+from ase.calculators.emt import EMT
 from jobfiles import job
 from models import integrate, mean_and_error, particles, positions_of, simulate
 from reacting import ENDS, Springs
 
-from omm_ghmc import Distance, GHMCError, GHMCWarning, load_profile
+from omm_ghmc import Distance, GHMCError, GHMCWarning, from_ase, load_profile
 from omm_ghmc.campaign.runs.windows import WindowFolder
+from omm_ghmc.engines.driver import surrogates
 from omm_ghmc.jobs.preview import preview
+from omm_ghmc.model.diagnostics.conformers import conformer_notes
+from omm_ghmc.model.model import Model
 from omm_ghmc.sampling import stein
 from omm_ghmc.sampling.two_level import Excursion
+from omm_ghmc.support.contexts.journal import JournalReader, OutOfTime
 
 DISTANCE = 0.29  # nm; the springs are stretched, so the mean force depends much on their length
 WRONG = reacting.in_openmm(length=0.153)[1]
@@ -101,9 +108,7 @@ def test_a_preparation_that_is_killed_again_and_again_repeats_no_call(tmp_path, 
         return progress
 
     model = reacting.expensive()
-    clock = type(
-        "Clock", (), {"monotonic": staticmethod(lambda: Springs.calls / 3)}
-    )  # a call takes a third of a second
+    clock = SimpleNamespace(monotonic=lambda: Springs.calls / 3)  # each call takes a third of a second
     monkeypatch.setattr("omm_ghmc.support.contexts.journal.time", clock)
     monkeypatch.setattr(WindowFolder, "save", save_and_die)
     for sittings in range(1, 20):  # noqa: B007
@@ -162,6 +167,7 @@ def test_a_stored_surrogate_needs_no_pickle_and_a_given_one_is_kept(tmp_path, mo
 def test_an_inner_chain_that_is_stuck_does_not_pass_for_a_good_one():
     profile = window(reacting.in_openmm(), surrogate=WRONG, timestep=0.05, control_variates="none", steps=600)
     assert "Low acceptance" in "".join(profile.warnings)
+    assert "moves on their surrogate" in "".join(profile.warnings)
 
 
 def test_a_simulation_fits_in_equilibrate_and_its_checkpoint_keeps_the_fit(tmp_path):
@@ -219,3 +225,53 @@ def test_check_counts_the_calls_and_a_job_names_its_surrogate(tmp_path):
     lines = preview(call.with_keywords(system=reacting.expensive()[1], surrogate="auto"), 1).lines
     assert Springs.calls == 2 + GRADIENT
     assert "Calls of the potential: about 210, or 7,400 if the fit proves poor" in lines
+
+
+def test_a_fit_that_leads_into_a_hole_is_given_up(monkeypatch):
+    thermalise = surrogates.thermalise
+    turns = iter([False, True])
+
+    def fall_in(driver, *arguments):
+        thermalise(driver, *arguments)
+        if next(turns):
+            driver.sampler.positions[1] += 0.3 * (driver.sampler.positions[0] - driver.sampler.positions[1])
+
+    monkeypatch.setattr(surrogates, "thermalise", fall_in)
+    assert "kT too high" in "".join(window(reacting.expensive(), steps=600).notes)
+
+
+def test_a_replay_that_goes_another_way_is_not_interrupted_again(monkeypatch):
+    simulation = simulate(reacting.expensive())
+    reader = JournalReader(simulation.context, np.zeros((3, 3)))
+    monkeypatch.setattr("omm_ghmc.support.contexts.journal.time", SimpleNamespace(monotonic=lambda: Springs.calls))
+
+    def work(journal, scale):
+        with reader.recording(journal, seconds=1.5):
+            return [reader.evaluate(reacting.START * scale**power, True) for power in range(1, 6)]
+
+    with pytest.raises(OutOfTime) as interrupted:
+        work({}, 1.01)
+    assert len(work(interrupted.value.journal, 1.02)) == 5
+
+
+def test_a_given_surrogate_follows_the_global_parameters():
+    def with_a_parameter():
+        topology, system, positions = reacting.in_openmm(length="rest")
+        system.getForce(0).addGlobalParameter("rest", 0.15)
+        return topology, system, positions
+
+    simulation = simulate(with_a_parameter(), (ENDS, 0.24), surrogate=with_a_parameter()[1])
+    simulation.context.setParameter("rest", 0.16)
+    simulation.step(4800)
+    assert simulation.statistics.acceptance == 1
+
+
+def test_a_bond_that_can_turn_is_named_where_nothing_turns_it():
+    def notes(formula, held=()):
+        atoms = molecule(formula)
+        atoms.calc = EMT()
+        topology, system, positions = from_ase(atoms)
+        return conformer_notes(Model(topology, system), positions._value, held)
+
+    assert "atoms 1 (C2" in notes("trans-butane")[0]
+    assert notes("trans-butane", [[0, 1, 2, 3]]) == notes("cyclobutane") == notes("isobutane") == []

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from omm_ghmc.sampling.state import Outcome
 from omm_ghmc.support.files.storage import Json
+
+_LOW_ACCEPTANCE = 0.25
 
 
 def notes_on_calls(chains: Sequence[Json], surveys: Sequence[Json]) -> list[str]:
@@ -31,3 +34,15 @@ def notes_on_calls(chains: Sequence[Json], surveys: Sequence[Json]) -> list[str]
             f"of the mean force by a factor of {np.median(gains):.3g}."
         )
     return notes
+
+
+def warnings_on_surrogates(chains: Sequence[Json]) -> list[str]:
+    """Return a warning if some walker's surrogate hardly lets it move."""
+    tested = [chain["counts"] for chain in chains if "steps" in chain.get("surrogate", {})]
+    stuck = [counts for counts in tested if counts[Outcome.ACCEPTED] < _LOW_ACCEPTANCE * sum(counts)]
+    if not stuck:
+        return []
+    return [
+        f"{len(stuck)} of {len(chains)} walkers accepted under {_LOW_ACCEPTANCE:.0%} of the moves on their surrogate, "
+        "so they may not be in equilibrium. Start a new run with a better surrogate, or with surrogate='none'."
+    ]

@@ -25,7 +25,7 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.storage import Json
 from omm_ghmc.support.units import Array
 
-from .calls import notes_on_calls
+from .calls import notes_on_calls, warnings_on_surrogates
 from .watched import Traces, WatchedCoordinates, traces_of_pulls
 
 _EARLY_FRACTIONS = (0.125, 0.25, 0.5, 0.75)  # of the samples, for the report's check of convergence
@@ -82,6 +82,7 @@ class Results:
         profile.notes = self.watched.notes()
         if manifest.options.spares_calls:
             chains = [chain for window in self._chains for chain in window]
+            profile.warnings += warnings_on_surrogates(chains)
             profile.notes += notes_on_calls(chains, [survey for window in self._surveys for survey in window])
         profile._binding_geometry = BindingGeometry(
             points=manifest.coordinates[0].get("points", []),

@@ -73,8 +73,6 @@ class RunDirectory:
     def write_inputs(self, inputs: Inputs, periodic: bool) -> None:
         """Store the System and its starting state, with a PDB file for other programs to read the frames by."""
         write_atomically(self.path / _SYSTEM, inputs.system)
-        if inputs.surrogate and not inputs.surrogate[1]:  # Python code is never stored
-            write_atomically(self.path / _SURROGATE, inputs.surrogate[0])
         numbers = {"topology": inputs.topology, "parameters": inputs.parameters}
         start = pack(FORMAT_VERSION, numbers, positions=inputs.positions, box=inputs.box)
         write_atomically(self.path / _START, start)
@@ -110,6 +108,15 @@ class RunDirectory:
         xml, _ = self._stored_system
         numbers, arrays = self._unpack(_START)
         return Inputs(xml, numbers["topology"], arrays["positions"], arrays["box"], numbers["parameters"])
+
+    def write_surrogate(self, inputs: Inputs) -> None:
+        """Store the user's cheaper System, if there is one, in place of any earlier. Python code is never stored."""
+        if inputs.surrogate:
+            xml, python_forces = inputs.surrogate
+            if python_forces:
+                (self.path / _SURROGATE).unlink(missing_ok=True)
+            else:
+                write_atomically(self.path / _SURROGATE, xml)
 
     def read_surrogate(self) -> str:
         """Return the XML of the user's cheaper System, for a run that has one."""

@@ -43,7 +43,7 @@ def choose_control_variates(driver: Driver, most_calls: int) -> Saved | None:
 
     The chain must be in equilibrium. Unless it has a surrogate, it runs on for `most_calls` steps.
     """
-    if driver.volume_moves or driver.parts.flattened or driver.parts.rotors:
+    if driver.volume_moves or driver.parts.flattened or any(rotor.jumps for rotor in driver.parts.rotors):
         return None  # these moves lead to states unlike those of the fit
     sampler = driver.sampler
     steps = most_calls

@@ -117,7 +117,7 @@ class Driver:
         )
         masses = self.parts.masses
         if masses is None and self.settings.sampling_hydrogen_mass:
-            masses = self.model.with_hydrogens_of(self.settings.sampling_hydrogen_mass)
+            masses = self.model.with_hydrogens_of(self.settings.sampling_hydrogen_mass, self.settings.raises_hydrogens)
             self._repartitioned = not np.array_equal(masses, self.model.masses)
         arguments = self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned
         if self.parts.variant:

@@ -85,7 +85,7 @@ def suited_to_expense(model: Model, settings: ChainSettings) -> ChainSettings:
     """
     has_hydrogen = model.safe_timestep < 0.002
     settings = settings.unless_given(friction=_FRICTION_WITH_HYDROGEN if has_hydrogen else _FRICTION)
-    settings = settings.unless_given(steps_per_proposal=_PROPOSAL)
+    settings = settings.unless_given(steps_per_proposal=_PROPOSAL).but(raises_hydrogens=True)
     if settings.timestep is not None:
         return settings
     return settings.unless_given(sampling_hydrogen_mass=_HEAVY_HYDROGEN)

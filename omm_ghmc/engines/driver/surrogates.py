@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from omm_ghmc.forces.surrogates.fitted import describe_model
-from omm_ghmc.forces.surrogates.learner import Learner, PoorFit
+from omm_ghmc.forces.surrogates.learner import Evaluate, Learner, PoorFit
 from omm_ghmc.forces.surrogates.pairs import Pairs, near_pairs
 from omm_ghmc.forces.surrogates.regression import Regression
 from omm_ghmc.forces.surrogates.switch import SwitchablePotential, evaluator
@@ -30,8 +30,10 @@ _MOST_EXPLORING_CALLS = 72
 _GOOD_ERROR = 0.12  # kT, RMS, at which learning stops
 _HOPELESS_ERROR = 3.0  # kT
 _TRIAL_EXCURSIONS = 6
-_LEAST_ACCEPTANCE = 0.35
-_SHORTENING = 4  # of excursions that are accepted less often
+_LEAST_AGREEMENT = 0.25  # the mean of exp(-|Δ| / kT); about 45% of the moves are then accepted
+_SETTLING_EXCURSIONS = 12
+_RARE_EXCESS = 10  # kT
+_SHORTENING = 4  # of excursions that agree less
 
 
 def describing_pairs(driver: Driver) -> Pairs:
@@ -62,6 +64,8 @@ def prepare(driver: Driver, steps: int, tune: bool, route: Route = None, failure
             with potential.standing_in(sampler.given):
                 equilibrate(driver, max(steps, _FEWEST_STEPS), tune, route)
             _try_out(sampler, {})
+            with sampler.off_the_record():  # so far it has settled under the wrong potential
+                sampler.advance(_SETTLING_EXCURSIONS * sampler.chain.length)
             return
         failure = failure or _fit(driver, sampler, potential, max(steps, _FEWEST_STEPS), tune, route)
         if failure:
@@ -91,11 +95,12 @@ def _fit(
         with potential.standing_in(learner.frozen):
             sampler.evaluate()
             thermalise(driver, steps, tune)
-            _explore(sampler, learner)
+            energies = _explore(sampler, learner)
             thermalise(driver, steps, tune)
+        _check_is_typical(driver, evaluator(potential.exact), energies)
         if _try_out(sampler, {"model": describe_model(learner.model)}):
             return None
-        failure = "too few of its moves were accepted"
+        failure = "it strayed from the true energy even in short moves"
     except PoorFit as poor:
         failure = str(poor)
     except GHMCError:  # if the true potential is to blame, it will fail in the same way
@@ -104,9 +109,13 @@ def _fit(
     return failure
 
 
-def _explore(sampler: SurrogateSampler, learner: Learner) -> None:
-    """Learn from structures of the model's own chain, until it foresees their energies or has no room for more."""
+def _explore(sampler: SurrogateSampler, learner: Learner) -> list[float]:
+    """Learn from structures of the model's own chain, until it foresees their energies or has no room for more.
+
+    Return their true energies.
+    """
     room = learner.regression.capacity - len(learner.regression)
+    energies = []
     for calls in range(1, min(room, _MOST_EXPLORING_CALLS) + 1):
         candidates = []
         with sampler.off_the_record(), sampler.overriding(sampler.chain.thermostat, kt=_HEAT * sampler.settings.kt):
@@ -114,17 +123,30 @@ def _explore(sampler: SurrogateSampler, learner: Learner) -> None:
                 sampler.advance(_STEPS_BETWEEN_CANDIDATES)
                 candidates.append(sampler.positions.copy())
         learner.learn(max(candidates, key=learner.novelty))
+        energies.append(learner.latest_energy)
         sampler.evaluate()
-        if calls >= _FEWEST_EXPLORING_CALLS:
+        if calls >= min(room, _FEWEST_EXPLORING_CALLS):
             error = math.sqrt(np.mean(np.square(learner.energy_errors[-_JUDGED_CALLS:])) / 2) / sampler.settings.kt
             if error > _HOPELESS_ERROR:
                 raise PoorFit(f"it misses the energies of new structures by {error:.2g} kT")
             if error < _GOOD_ERROR:
-                return
+                break
+    return energies
+
+
+def _check_is_typical(driver: Driver, truth: Evaluate, energies: list[float]) -> None:
+    """Refuse a model in a hole of which the chain has come to rest. No test has stood between them so far.
+
+    The least of the `energies` is at least that of the ground, and thermal motion adds kT / 2 for each freedom.
+    """
+    positions = driver.sampler.positions
+    excess = (truth(positions, np.zeros_like(positions)) - min(energies)) / driver.settings.kt
+    if not excess < driver.manifold.degrees_of_freedom + _RARE_EXCESS:
+        raise PoorFit(f"it led to a structure whose true energy is {excess:.3g} kT too high")
 
 
 def _try_out(sampler: SurrogateSampler, surrogate: Saved) -> bool:
-    """Adopt a surrogate, with the longest excursions that are accepted often enough. Return False if none are."""
+    """Adopt a surrogate, with the longest excursions over which it agrees with V. Return False if there are none."""
     sampler.evaluate()
     shortest = sampler.settings.steps_per_proposal
     steps = max(sampler.settings.surrogate_steps, shortest)
@@ -135,7 +157,8 @@ def _try_out(sampler: SurrogateSampler, surrogate: Saved) -> bool:
             for _ in range(_TRIAL_EXCURSIONS):
                 sampler.advance(sampler.chain.length - sampler.chain.pending)
                 changes.append(sampler.last_change / sampler.settings.kt)
-        if np.exp(-np.clip(np.nan_to_num(changes, nan=np.inf), 0, 100)).mean() > _LEAST_ACCEPTANCE:
+        # A large fall of V - Ṽ is accepted, but shows as poor a surrogate as a large rise.
+        if np.exp(-np.nan_to_num(np.abs(changes), nan=np.inf)).mean() > _LEAST_AGREEMENT:
             return True
         if steps == shortest:
             return False

@@ -41,8 +41,8 @@ class Learner:
         self._steps_between_calls = [0]
         self._latest_call = start.copy()
         forces = np.zeros_like(start)
-        self._latest_energy = truth(start, forces)
-        regression.add(start, self._latest_energy, forces)
+        self.latest_energy = truth(start, forces)
+        regression.add(start, self.latest_energy, forces)
         self.model: FittedModel = regression.model(kt)
 
     def frozen(self, positions: Array, forces: Array) -> float:
@@ -82,12 +82,12 @@ class Learner:
         if not (math.isfinite(energy) and np.isfinite(forces).all()):
             return False
         predicted_change = -self.frozen(self._latest_call, predicted) + self.frozen(positions, predicted)
-        self.energy_errors.append(energy - self._latest_energy - predicted_change)
+        self.energy_errors.append(energy - self.latest_energy - predicted_change)
         error = np.sqrt(np.mean((forces - predicted)[self.regression.mobile] ** 2))
         growth = np.clip(_TOLERABLE_ERROR / max(error, 1e-9), 0.5, 2.0)
         self._interval = float(np.clip(growth * self._interval, 1, _LONGEST_INTERVAL))
         self._latest_call = positions.copy()
-        self._latest_energy = energy
+        self.latest_energy = energy
         self.regression.add(positions, energy, forces)
         self.model = self.regression.model(self._kt)
         return True

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 
+from omm_ghmc.forces.context import ContextPotential
 from omm_ghmc.forces.potential import Potential
 from omm_ghmc.support.units import Array
 
@@ -25,7 +26,7 @@ def _evaluate(potential: Potential, callback: Callable[[int], float], positions:
 class SwitchablePotential:
     """The `exact` potential, except inside `standing_in`. `cheaper` is that of the user's surrogate System, if any."""
 
-    def __init__(self, exact: Potential, cheaper: Potential | None, box: Array) -> None:
+    def __init__(self, exact: Potential, cheaper: ContextPotential | None, box: Array) -> None:
         self._box = box
         self.exact = exact
         self.cheaper = cheaper
@@ -67,8 +68,8 @@ class SwitchablePotential:
 
     def follow(self, parameters: Mapping[str, float]) -> None:
         self.exact.follow(parameters)
-        if self.cheaper and self._box.any():  # the user may have changed it
-            self.cheaper.set_box(self._box)
+        if self.cheaper:
+            self.cheaper.imitate(parameters, self._box)
 
     def set_box(self, box: Array) -> None:
         self.exact.set_box(box)

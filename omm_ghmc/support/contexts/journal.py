@@ -19,6 +19,9 @@ from .reader import ALL_GROUPS, ForceReader, HasGroups
 
 Journal: TypeAlias = dict[str, Array]  # by the digest of a structure: its energy, followed by its forces
 
+_LARGEST_JOURNAL = 50e6  # bytes; work that goes on beyond it is not interrupted again
+_WORTH_SAVING = 0.05  # seconds; quicker calls are not worth going through the work again for
+
 
 class OutOfTime(Exception):
     """The calls have taken the time that they were given. `journal` has all of them."""
@@ -54,7 +57,7 @@ class JournalReader(ForceReader):
         return lambda energy: self.evaluate(positions, energy, owner.groups)
 
     def evaluate(self, positions: Array, energy: int, groups: int = ALL_GROUPS) -> float:
-        if self._journal is None:
+        if self._journal is None or len(self._journal) * self.forces.nbytes > _LARGEST_JOURNAL:
             return super().evaluate(positions, energy, groups)
         key = hashlib.sha256(positions.tobytes() + self._box.tobytes() + str(groups).encode()).hexdigest()[:24]
         if key not in self._journal and key not in self._earlier:
@@ -68,9 +71,12 @@ class JournalReader(ForceReader):
         return float(self._journal[key][0])
 
     def _call(self, journal: Journal, positions: Array, groups: int) -> Array:
-        if self._seconds_left < 0:
+        has_diverged = not self._earlier.keys() <= journal.keys()  # and would again, so it must finish in one go
+        if self._seconds_left < 0 and not has_diverged:
             raise OutOfTime(journal)
         began = time.monotonic()
         energy = super().evaluate(positions, True, groups)
-        self._seconds_left -= time.monotonic() - began
+        seconds = time.monotonic() - began
+        if seconds > _WORTH_SAVING:
+            self._seconds_left -= seconds
         return np.append(energy, self.forces)

@@ -10,6 +10,8 @@ import openmm
 
 from omm_ghmc.support.errors import GHMCError, choice
 
+from .states import set_shared_parameters
+
 GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
 # Below this many particles, the other platforms spend longer on overhead than Reference does on the forces.
 _SMALL_SYSTEM = 100
@@ -121,13 +123,14 @@ def make_context(
 
 
 def context_like(context: openmm.Context, system: openmm.System | None) -> openmm.Context | None:
-    """Return a Context for the forces of another System, if there is one, with the same platform and box."""
+    """Return a Context for the forces of another System, if there is one, with the same platform and state."""
     if system is None:
         return None
     platform = context.getPlatform()
     properties = {name: platform.getPropertyValue(context, name) for name in platform.getPropertyNames()}
     other = make_context(system, openmm.VerletIntegrator(0.001), platform.getName(), properties)
     other.setPeriodicBoxVectors(*context.getState().getPeriodicBoxVectors())
+    set_shared_parameters(other, dict(context.getParameters()))
     return other
 
 
