@@ -16,7 +16,7 @@ from omm_ghmc.campaign.executors import local_executor, usable_workers
 from omm_ghmc.campaign.progress import showing
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.manifest import Manifest
-from omm_ghmc.campaign.windows.records import Conditions, WorkerSetup
+from omm_ghmc.campaign.windows.records import Conditions, Walker, WorkerSetup
 from omm_ghmc.campaign.windows.settings import CampaignSettings
 from omm_ghmc.estimators.kinetics.display import transmission_csv, transmission_png
 from omm_ghmc.estimators.kinetics.transmission import estimate_transmission
@@ -35,7 +35,7 @@ from .rebuilding import coordinate_of, inputs_of, restraints_of
 from .records import Protocol
 from .scheduling import ShotScheduler
 from .shots import release
-from .starts import WindowFrames, window_at
+from .starts import Starts, read_frames, window_at
 from .storage import ShotFolder, folder_name
 from .summary import describe_shots, why_no_rate
 
@@ -147,7 +147,7 @@ def transmission_coefficient(
     manifest = directory.read_manifest()
     _check_run(manifest)
     window = window_at(manifest, value)
-    frames = WindowFrames(directory, manifest, window)
+    frames, saved = read_frames(directory, manifest, window)
     setup = WorkerSetup(
         inputs=inputs_of(directory, system),
         coordinates=[coordinate_of(manifest, coordinate)],
@@ -156,10 +156,9 @@ def transmission_coefficient(
         conditions=Conditions(restraints=restraints_of(manifest, restraints)),
     )
     model = model_of(setup, openmm.XmlSerializer.deserialize(setup.inputs.system) if system is None else system)
-    frames.check_on_surface(model, setup.coordinates[0])
     setup = replace(setup, options=_with_platform(manifest.options, model, runtime, execution))
 
-    longest_step = _timestep(timestep, manifest, model, frames)
+    longest_step = _timestep(timestep, manifest, model, saved.walkers)
     protocol = Protocol(
         window=window.number,
         value=window.targets[0],
@@ -168,12 +167,13 @@ def transmission_coefficient(
         friction=_rounded(_friction(friction, manifest)),
         seed=(manifest.options.seed or 0) if runtime.seed is None else runtime.seed,
     )
+    starts = Starts(frames, saved.frames, setup, model, protocol)
     directory.prepare()
     with directory.lock(f"the-shots-{folder_name(protocol)}"):
         folder = ShotFolder.of(directory, protocol)
         for loss in folder.losses:
             warn(loss)
-        _run_missing(setup, frames, folder, pairs, execution)
+        _run_missing(setup, starts, folder, pairs, execution)
         return _finish(manifest, folder)
 
 
@@ -201,13 +201,14 @@ def _with_platform(
     return options.but(platform=name, platform_properties=properties)
 
 
-def _timestep(given: Number | None, manifest: Manifest, model: Model, frames: WindowFrames) -> float:
+def _timestep(given: Number | None, manifest: Manifest, model: Model, walkers: list[Walker]) -> float:
     """Return the user's time step, or else one at which plain dynamics with the System's masses is accurate."""
     if given is not None:
         return units.checked_timestep(units.timestep(given), manifest.atoms)
     if manifest.settings.timestep:
         return min(model.safe_timestep, manifest.settings.timestep)
-    return min([model.safe_timestep, *(_SHARE_OF_TUNED_STEP * tuned for tuned in frames.timesteps)])
+    tuned = min((walker.snapshot.numbers["timestep"] for walker in walkers), default=math.inf)
+    return min(model.safe_timestep, _SHARE_OF_TUNED_STEP * tuned)
 
 
 def _friction(given: Number | None, manifest: Manifest) -> float:
@@ -228,9 +229,7 @@ def _rounded(number: float) -> float:
     return float(f"{number:.12g}")
 
 
-def _run_missing(
-    setup: WorkerSetup, frames: WindowFrames, folder: ShotFolder, pairs: int, execution: Execution
-) -> None:
+def _run_missing(setup: WorkerSetup, starts: Starts, folder: ShotFolder, pairs: int, execution: Execution) -> None:
     """Run those of the first `pairs` that the folder lacks."""
     numbers = folder.missing(pairs)
     if not numbers:
@@ -244,7 +243,7 @@ def _run_missing(
         else:
             capacity = _MOST_TASKS
             executor = execution.executor
-        scheduler = ShotScheduler(replace(setup, shares_machine=capacity > 1), frames, folder, executor, capacity)
+        scheduler = ShotScheduler(replace(setup, shares_machine=capacity > 1), starts, folder, executor, capacity)
         scheduler.run(numbers, stack.enter_context(showing(execution.progress)))
 
 

@@ -37,7 +37,7 @@ def model_of(setup: WorkerSetup, system: openmm.System) -> Model:
 class Dynamics:
     """One Context, with the coordinate released. `positions` are its present ones.
 
-    The volume stays that of each start. Barostats, Andersen thermostats and the removal of drift are off.
+    The volume stays that of each start. Barostats and the removal of drift are off.
     """
 
     def __init__(self, setup: WorkerSetup, protocol: Protocol) -> None:
@@ -47,7 +47,7 @@ class Dynamics:
         self._system = unpack_system(setup.inputs.system, setup.inputs.python_forces)
         self.model = model_of(setup, self._system)
         masses = self.model.masses[:, None]
-        self.inverse_masses = np.divide(1, masses, out=np.zeros_like(masses), where=masses > 0)
+        self._inverse_masses = np.divide(1, masses, out=np.zeros_like(masses), where=masses > 0)
         restraints = setup.conditions.restraints
         self._restrained = CoordinateSet([restraint.coordinate for restraint in restraints], self.model.particles)
         self._restraints = make_terms(self._restrained, restraints)
@@ -59,6 +59,8 @@ class Dynamics:
             platform == "Reference" or (platform == "CPU" and is_custom)
         )
         self._is_open = False
+        self.positions: Array = setup.inputs.positions
+        self._velocities: Array = np.zeros_like(self.positions)
 
     def _make_integrator(self, friction: float) -> openmm.Integrator:
         """Return the integrator, and take from the System the forces that would change the state between its steps."""
@@ -106,7 +108,7 @@ class Dynamics:
             self._context.setPeriodicBoxVectors(*box)
         self._reader.place(positions)
         self._context.applyConstraints(_CONSTRAINT_TOLERANCE)
-        self._context.setVelocities(np.sqrt(self._kt * self.inverse_masses) * rng.standard_normal(positions.shape))
+        self._context.setVelocities(np.sqrt(self._kt * self._inverse_masses) * rng.standard_normal(positions.shape))
         self._context.applyVelocityConstraints(_CONSTRAINT_TOLERANCE)
         self._read_state()
         self._start = self.positions
@@ -116,7 +118,7 @@ class Dynamics:
     def launch(self, velocities: Array) -> None:
         """Return to the start, with these velocities. The integrator's own lag the positions by half a step."""
         self.positions = self._start
-        self._velocities = velocities - self._timestep / 2 * self.inverse_masses * self._start_forces
+        self._velocities = velocities - self._timestep / 2 * self._inverse_masses * self._start_forces
         self._reader.place(self.positions)
         self._context.setVelocities(self._velocities)
 
@@ -131,7 +133,7 @@ class Dynamics:
         for _ in range(steps):
             forces.fill(0)
             add_terms(self._restraints, self.positions, forces, 1.0)
-            self._context.setVelocities(self._velocities + self._timestep * self.inverse_masses * forces)
+            self._context.setVelocities(self._velocities + self._timestep * self._inverse_masses * forces)
             self._step(1)
 
     def _step(self, steps: int) -> None:
@@ -160,7 +162,7 @@ class Dynamics:
 
     def _read_state(self) -> None:
         state = self._context.getState(positions=True, velocities=True)
-        self.positions, self._velocities = phase_point(state, len(self.inverse_masses))
+        self.positions, self._velocities = phase_point(state, len(self._inverse_masses))
 
     def _evaluate(self, positions: Array) -> tuple[float, Array]:
         """Return the potential energy and the forces, with the restraints'."""
@@ -172,7 +174,7 @@ class Dynamics:
 
 
 def _changes_the_state(force: openmm.Force) -> bool:
-    return "Barostat" in type(force).__name__ or isinstance(force, openmm.AndersenThermostat | openmm.CMMotionRemover)
+    return "Barostat" in type(force).__name__ or isinstance(force, openmm.CMMotionRemover)
 
 
 def _middle_scheme(kt: float, friction: float, timestep: float) -> openmm.CustomIntegrator:

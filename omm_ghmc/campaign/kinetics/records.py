@@ -13,8 +13,9 @@ _MOST_TIMES = 50  # at which a shot's coordinate is recorded
 NUMBER = 0  # of the pair, from 1
 WALKER = 1
 STEP = 2  # the walker's step count at the frame
-SPEED = 3  # |ξ̇₀|
-PATHS = 4
+THERMAL_SPEED = 3
+SPEED = 4  # |ξ̇₀|
+PATHS = 5
 
 
 @dataclass(frozen=True)
@@ -52,5 +53,6 @@ class Start:
     number: int  # of the pair
     walker: int
     step: float
+    thermal_speed: float  # of the coordinate there, √(kT ∇ξᵀM⁻¹∇ξ), as if no bond were constrained
     positions: NDArray[np.float32]
     box: Array

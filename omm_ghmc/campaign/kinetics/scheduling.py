@@ -13,7 +13,7 @@ from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
 from .shots import shoot
-from .starts import WindowFrames
+from .starts import Starts
 from .storage import ShotFolder
 
 _TASK_SECONDS = 1  # a task has as many pairs as fit in this, and at least one
@@ -25,10 +25,10 @@ class ShotScheduler:
     """Keeps up to `capacity` tasks on an executor. What a pair gives does not depend on its task."""
 
     def __init__(
-        self, setup: WorkerSetup, frames: WindowFrames, folder: ShotFolder, executor: Executor, capacity: int
+        self, setup: WorkerSetup, starts: Starts, folder: ShotFolder, executor: Executor, capacity: int
     ) -> None:
         self._setup = shared_with(executor, setup)
-        self._frames = frames
+        self._starts = starts
         self._folder = folder
         self._executor = executor
         self._capacity = capacity
@@ -63,11 +63,10 @@ class ShotScheduler:
             raise GHMCError(f"The shots failed: {describe_failure(self._failure)}{saved}") from self._failure
 
     def _submit(self, count: int) -> None:
-        protocol = self._folder.protocol
         numbers = [self._queue.popleft() for _ in range(count)]
-        starts = [self._frames.start(number, protocol.seed) for number in numbers]
+        starts = [self._starts.of_pair(number) for number in numbers]
         try:
-            self._running[self._executor.submit(shoot, self._setup, protocol, starts)] = numbers
+            self._running[self._executor.submit(shoot, self._setup, self._folder.protocol, starts)] = numbers
         except Exception as error:  # the executor is broken or shut down
             self._failure = error
 

@@ -19,6 +19,7 @@ from .records import Protocol, Start
 # At its thermal speed, a periodic coordinate is looked at this often in a period. To be lost, it must be 12 times as
 # fast, which takes 72 kT.
 _LOOKS_PER_PERIOD = 24
+_FURTHEST = 1e30  # at which a path is clipped, since only its side counts
 _SHOTS = 25  # sets the seeds of shots apart from those of the run's walkers
 
 _cache = threading.local()
@@ -46,7 +47,6 @@ class _Shooter:
 
     def __init__(self, setup: WorkerSetup, protocol: Protocol) -> None:
         self._protocol = protocol
-        self._kt = setup.settings.kt
         self._dynamics = Dynamics(setup, protocol)
         (self._coordinate,) = setup.coordinates
         self._coordinates = CoordinateSet(setup.coordinates, self._dynamics.model.particles)
@@ -61,10 +61,9 @@ class _Shooter:
             _, (gradient,) = self._coordinates.values_and_gradients(dynamics.positions)
             (atoms,) = self._coordinates.atoms
             speed = np.vdot(gradient, velocities[atoms])
-            thermal_speed = math.sqrt(self._kt * np.sum(dynamics.inverse_masses[atoms] * gradient**2))
             upwards = math.copysign(1, speed) * velocities
-            paths = [self._path(upwards, thermal_speed), self._path(-upwards, thermal_speed)]
-        row = np.concatenate([[start.number, start.walker, start.step, abs(speed)], *paths])
+            paths = [self._path(upwards, start.thermal_speed), self._path(-upwards, start.thermal_speed)]
+        row = np.concatenate([[start.number, start.walker, start.step, start.thermal_speed, abs(speed)], *paths])
         if not np.isfinite(row).all():
             raise GHMCError(
                 f"A shot reached positions at which {self._coordinate!r} is not defined. Give a shorter time, or a "
@@ -72,7 +71,7 @@ class _Shooter:
             )
         return row
 
-    def _path(self, velocities: Array, thermal_speed: float) -> list[float]:
+    def _path(self, velocities: Array, thermal_speed: float) -> Array:
         """Run one shot, and return ξ - z‡ at the recorded steps. Round a period it goes on counting."""
         protocol = self._protocol
         dynamics = self._dynamics
@@ -90,10 +89,11 @@ class _Shooter:
                 dynamics.run(steps)
                 done += steps
                 (value,) = self._coordinates.values(dynamics.positions)
-                offset += wrap(value - protocol.value - offset, period)
+                previous = offset if period else 0.0
+                offset = previous + wrap(value - protocol.value - previous, period)
             path.append(offset)
         dynamics.check_stable()
-        return path
+        return np.clip(path, -_FURTHEST, _FURTHEST)
 
     def _period(self) -> float | None:
         """Return the jump that the coordinate can make. A displacement makes one where its nearest image changes."""

@@ -16,7 +16,7 @@ from omm_ghmc.estimators.kinetics.transmission import Pairs
 from omm_ghmc.support.files.storage import DamagedError, check_version, make_folder, read_stored, write_atomically
 from omm_ghmc.support.units import Array
 
-from .records import NUMBER, PATHS, SPEED, STEP, WALKER, Protocol
+from .records import NUMBER, PATHS, SPEED, STEP, THERMAL_SPEED, WALKER, Protocol
 
 FORMAT_VERSION = 1
 
@@ -84,8 +84,8 @@ class ShotFolder:
         rows = self._table.read(self.count)
         rows = rows[np.argsort(rows[:, NUMBER])]
         upward, downward = np.hsplit(rows[:, PATHS:], 2)
-        times = self.protocol.timestep * self.protocol.recorded_steps
-        return Pairs(times, rows[:, WALKER], rows[:, STEP], rows[:, SPEED], upward, downward)
+        times = self.protocol.timestep * self.protocol.recorded_steps.astype(float)
+        return Pairs(times, rows[:, WALKER], rows[:, STEP], rows[:, THERMAL_SPEED], rows[:, SPEED], upward, downward)
 
 
 def folder_name(protocol: Protocol) -> str:

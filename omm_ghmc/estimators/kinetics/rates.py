@@ -84,7 +84,7 @@ def _error(spread: Spread, of_heights: Array, of_fixman_terms: Array) -> float:
     """Return the standard error of a weighted sum of free energies and Fixman terms, which are the last inputs."""
     weights = spread.pull_back(of_heights[:, None])[:, 0].copy()
     weights[-spread.size :] += of_fixman_terms
-    return math.sqrt(max(weights @ (spread.inputs @ weights), 0.0))
+    return math.sqrt(max(float(weights @ (spread.inputs @ weights)), 0.0))
 
 
 def _interpolated(axis: Axis, heights: Array, value: float) -> float:

@@ -2,8 +2,9 @@
 
     κ(t) = ⟨Z^(-1/2) ξ̇₀ θ(ξ_t - z‡)⟩ / ⟨Z^(-1/2) ξ̇₀ θ(ξ̇₀)⟩
 
-Frames are drawn in proportion to their weights, which hold Z^(-1/2). So a pair adds |ξ̇₀| to the denominator, and to the
-numerator |ξ̇₀| times θ of its upward shot less θ of its downward one.
+Frames are drawn in proportion to their flux: their weight, which holds Z^(-1/2), times the coordinate's thermal speed s
+there. So a pair adds |ξ̇₀| / s to the denominator, and to the numerator that times θ of its upward shot less θ of its
+downward one. Any s above zero gives the same κ, and the true one gives the least noise.
 """
 
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ class Pairs:
     times: Array  # ps
     walkers: Array  # that gave the frames
     steps: Array  # the walker's step count at the frame
+    thermal_speeds: Array  # s
     speeds: Array  # |ξ̇₀|
     upward: Array  # ξ_t - z‡ of the shot that set out upwards, without wrapping
     downward: Array
@@ -54,10 +56,10 @@ class Transmission:
         return float(self.errors[-1])
 
 
-def frame_of_pair(number: int, cumulative_weights: Array, offset: float) -> int:
-    """Return the frame that a pair starts from. However many pairs there are, frames get them as they have weight."""
+def frame_of_pair(number: int, cumulative_fluxes: Array, offset: float) -> int:
+    """Return the frame that a pair starts from. However many pairs there are, frames get them as they have flux."""
     place = (offset + number * _GOLDEN) % 1
-    return int(np.searchsorted(cumulative_weights[:-1], place * cumulative_weights[-1], side="right"))
+    return int(np.searchsorted(cumulative_fluxes[:-1], place * cumulative_fluxes[-1], side="right"))
 
 
 def estimate_transmission(pairs: Pairs) -> Transmission:
@@ -71,12 +73,13 @@ def estimate_transmission(pairs: Pairs) -> Transmission:
 
 
 def _flux_means(pairs: Pairs, values: Array) -> tuple[Array, Array]:
-    """Return the means of the columns over the pairs, weighted by their speeds, and the standard errors.
+    """Return the means of the columns over the pairs, weighted by their flux, and the standard errors.
 
     Pairs from one frame are correlated, and so are a walker's frames. So the errors come from blocks of whole frames,
     unless those of independent pairs are larger.
     """
-    shares = pairs.speeds / pairs.speeds.sum()
+    fluxes = pairs.speeds / pairs.thermal_speeds
+    shares = fluxes / fluxes.sum()
     means = shares @ values
     deviations = shares[:, None] * (values - means)
     walkers = [pairs.walkers == walker for walker in np.unique(pairs.walkers)]
