@@ -37,8 +37,8 @@ def coordinate_of(manifest: Manifest, given: Coordinate | None) -> Coordinate:
     coordinate = _rebuilt_coordinate(definition, label.axes, label.is_distance)
     if coordinate is None:
         raise GHMCError(
-            f"The run directory does not hold all that defines {label.name}, since Python code is never stored. Give "
-            f"it again as coordinate= {_OR_THE_JOB}."
+            f"The coordinate {label.name} cannot be made again from the run directory, in which code is never stored. "
+            f"Give it as coordinate= {_OR_THE_JOB}."
         )
     return coordinate
 
@@ -60,8 +60,8 @@ def _rebuilt_restraint(definition: Json) -> Restraint:
     coordinate = _rebuilt_coordinate(definition["coordinate"], definition["axes"], definition["is_distance"])
     if coordinate is None:
         raise GHMCError(
-            "Shots keep the run's restraints, and its directory does not hold all that defines one of them, since "
-            f"Python code is never stored. Give them all again as restraints= {_OR_THE_JOB}."
+            "Shots keep the run's restraints, and one cannot be made again from the run directory, in which code is "
+            f"never stored. Give them all as restraints= {_OR_THE_JOB}."
         )
     lower, upper = definition["interval"]
     return Restraint(coordinate, definition["stiffness"], lower=lower, upper=upper)

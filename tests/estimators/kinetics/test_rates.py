@@ -30,6 +30,7 @@ LENGTHS = np.linspace(0.26, 0.74, 25)
 TOP = 0.5
 WELLS = [(0.26, TOP), (TOP, 0.74)]
 REDUCED_MASS = 3 * 25 / 28
+BRIEF = {"scheme": "hmc", "timestep": 0.01, "equilibration_steps": 100}
 
 
 def double_well():
@@ -56,7 +57,7 @@ def assert_rate(found, exact, cap):
 @pytest.mark.parametrize("power, keywords", [(1, {}), (3, {"sampling_masses": [12, 12]})])
 def test_a_double_well_has_one_rate_along_r_and_its_cube(power, keywords):
     coordinate = Distance(0, 1) if power == 1 else Expression("distance(p1,p2)^3", [0, 1])
-    profile = integrate(double_well(), coordinate, LENGTHS**power, steps=4000, scheme="hmc", timestep=0.01, **keywords)
+    profile = integrate(double_well(), coordinate, LENGTHS**power, steps=4000, **BRIEF, **keywords)
     for well in WELLS:
         arguments = TOP**power, np.power(well, power)
         exact = rate_of_double_well(well)
@@ -79,7 +80,7 @@ def test_either_way_round_a_circle_on_which_the_fixman_term_varies():
     formula(system, energy, [0])
     angle = Expression("atan2(y1,x1)", [0], 360 * degrees)
     model = app.Topology(), system, np.array([[0.4, 0, 0]])
-    profile = integrate(model, angle, np.arange(-180, 180, 15) * degrees, steps=8000, scheme="hmc", timestep=0.01)
+    profile = integrate(model, angle, np.arange(-180, 180, 15) * degrees, steps=8000, **BRIEF)
 
     radii = np.linspace(0, 1, 1001)
 
