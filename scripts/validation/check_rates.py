@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import openmm
-from openmm import unit
+from openmm import app, unit
 
 from omm_ghmc import Dihedral, GHMCWarning, thermodynamic_integration, transmission_coefficient
-from scripts.common import ROOT, butane, kept, langevin, positions_in, torsions
+from scripts.common import ROOT, SYSTEMS, butane, kept, langevin, positions_in, torsions
 
 sys.path.insert(0, str(ROOT / "tests"))
 import barrier_models  # noqa: E402
@@ -33,6 +33,9 @@ def _copies(system: openmm.System, count: int) -> openmm.System:
     for first in range(0, 4 * count, 4):
         for atom in range(4):
             many.addParticle(system.getParticleMass(atom))
+        for index in range(system.getNumConstraints()):
+            one, other, length = system.getConstraintParameters(index)
+            many.addConstraint(first + one, first + other, length)
         for force, kind, size in ((bonds, "Bond", 2), (angles, "Angle", 3), (dihedrals, "Torsion", 4)):
             source = sources[type(force)]
             for term in range(getattr(source, f"getNum{kind}s")()):
@@ -43,12 +46,12 @@ def _copies(system: openmm.System, count: int) -> openmm.System:
     return many
 
 
-def _count_crossings(picoseconds: float) -> np.ndarray:
+def _count_crossings(system: openmm.System, picoseconds: float) -> np.ndarray:
     """Return, for each butane in plain OpenMM, its passages between trans and gauche, and its time in trans.
 
     A passage runs from the core of one well to that of the next, so a recrossing of the barrier does not count.
     """
-    _, system, positions = butane()
+    _, _, positions = butane()
     start = np.tile(np.array(positions.value_in_unit(unit.nanometer)), (COPIES, 1))
     context = langevin(_copies(system, COPIES), start, TIMESTEP, 1, "Reference", FRICTION)
     context.getIntegrator().step(round(100 / TIMESTEP))
@@ -69,14 +72,28 @@ def _count_crossings(picoseconds: float) -> np.ndarray:
 
 def butane_crossings(folder: Path) -> None:
     """κ × k from trans to one gauche well, against the passages that plain OpenMM makes at the same friction."""
-    passages, times = np.array(kept("butane-crossings", lambda: _count_crossings(2000)))
+    _against_crossings(butane()[1], "butane-crossings", 2000, folder)
+
+
+def rigid_butane_crossings(folder: Path) -> None:
+    """The same with constrained bonds, which enter both the Fixman term and the velocities of the shots."""
+    forcefield = app.ForceField(str(SYSTEMS / "butane/butane.xml"))
+    system = forcefield.createSystem(butane()[0], constraints=app.AllBonds)
+    _against_crossings(system, "rigid-butane-crossings", 700, folder)
+
+
+def _against_crossings(system: openmm.System, name: str, picoseconds: float, folder: Path) -> None:
+    topology, _, positions = butane()
+    passages, times = np.array(kept(name, lambda: _count_crossings(system, picoseconds)))
     per_passage = 1 / 4  # each of the two barriers is passed in both directions
     counted = per_passage * passages.sum() / times.sum()
     counted_error = np.std(per_passage * passages - counted * times, ddof=1) * np.sqrt(COPIES) / times.sum()
     print(f"counted: {counted:.5f} ± {counted_error:.5f} per ps, from {passages.sum():.0f} passages")
 
     profile = thermodynamic_integration(
-        *butane(),
+        topology,
+        system,
+        positions,
         Dihedral(0, 1, 2, 3, name="phi"),
         np.arange(-180, 180, 10) * unit.degrees,
         temperature=300,
@@ -131,7 +148,7 @@ def _compare(name: str, value: float, error: float, exact: float, own_error: flo
         sys.exit(f"{name} disagrees.")
 
 
-CHECKS = {check.__name__: check for check in (butane_crossings, grote_hynes, coverage)}
+CHECKS = {check.__name__: check for check in (butane_crossings, rigid_butane_crossings, grote_hynes, coverage)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,6 +14,7 @@ from omm_ghmc.model.model import Model
 from omm_ghmc.model.topology import rebuild
 from omm_ghmc.sampling.terms import add_terms, make_terms
 from omm_ghmc.support.contexts.platforms import make_context
+from omm_ghmc.support.contexts.python_forces import original_errors
 from omm_ghmc.support.contexts.reader import ForceReader, are_usable, phase_point
 from omm_ghmc.support.contexts.states import default_box, set_shared_parameters
 from omm_ghmc.support.contexts.transport import unpack_system
@@ -138,7 +139,8 @@ class Dynamics:
 
     def _step(self, steps: int) -> None:
         try:
-            self._integrator.step(steps)
+            with original_errors():
+                self._integrator.step(steps)
         except openmm.OpenMMException as error:
             if "NaN" not in str(error):
                 raise
@@ -155,10 +157,13 @@ class Dynamics:
             raise self._instability()
 
     def _instability(self) -> GHMCError:
-        return GHMCError(
+        message = (
             f"A shot blew up at a time step of {1000 * self._timestep:.3g} fs. Give a shorter timestep. If the "
             "potential is not sound far from the barrier, give a shorter time."
         )
+        if self.model.is_expensive:
+            message += " One failed calculation also ends a shot, so see that the calculator converges."
+        return GHMCError(message)
 
     def _read_state(self) -> None:
         state = self._context.getState(positions=True, velocities=True)

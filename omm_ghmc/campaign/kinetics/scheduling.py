@@ -6,8 +6,8 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 
 import numpy as np
 
-from omm_ghmc.campaign.call import ProgressCallback
 from omm_ghmc.campaign.executors import describe_failure, shared_with, was_lost
+from omm_ghmc.campaign.progress import Display
 from omm_ghmc.campaign.windows.records import WorkerSetup
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
@@ -38,7 +38,7 @@ class ShotScheduler:
         self._pairs_per_task = 1
         self._failure: Exception | None = None
 
-    def run(self, numbers: list[int], progress: ProgressCallback | None) -> None:
+    def run(self, numbers: list[int], progress: Display | None) -> None:
         """Run these pairs. After a failure, save those under way and then raise an error."""
         self._queue.extend(numbers)
         total = self._folder.count + len(numbers)
@@ -46,7 +46,7 @@ class ShotScheduler:
         try:
             while True:
                 if progress:
-                    progress(2 * self._folder.count, 2 * total)
+                    progress(2 * self._folder.count, 2 * total, None)
                 while self._queue and len(self._running) < self._capacity and not self._failure:
                     self._submit(min(self._pairs_per_task, even_share, len(self._queue)))
                 if not self._running:

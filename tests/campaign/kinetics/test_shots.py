@@ -137,11 +137,13 @@ def test_each_spelling_of_a_reaction_gives_the_same_shots(name, tmp_path):
     assert forces is None or again["system"].getNumForces() == forces
 
 
-def test_a_shot_follows_newtons_law_from_the_velocity_that_it_records(tmp_path):
-    """On a slope, velocities that were not set back by half a step would be seen."""
+def test_a_shot_follows_newtons_law_on_the_systems_own_potential(tmp_path):
+    """A slope shows velocities that were not set back by half a step, and the forces of the run's surrogate."""
     system = particles(10)
+    surrogate = particles(10)
     formula(system, "300*x1 + 1000*(y1^2 + z1^2)", [0])
-    run = run_at_top(tmp_path, (app.Topology(), system, np.zeros((1, 3))), frames=4)
+    formula(surrogate, "200*x1 + 1100*(y1^2 + z1^2)", [0])
+    run = run_at_top(tmp_path, (app.Topology(), system, np.zeros((1, 3))), frames=4, surrogate=surrogate)
     transmission_coefficient(run, 0, **FEW)
     rows = rows_of(run)
     times = 0.012 * np.arange(1, 21)
