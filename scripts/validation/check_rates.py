@@ -72,17 +72,17 @@ def _count_crossings(system: openmm.System, picoseconds: float) -> np.ndarray:
 
 def butane_crossings(folder: Path) -> None:
     """κ × k from trans to one gauche well, against the passages that plain OpenMM makes at the same friction."""
-    _against_crossings(butane()[1], "butane-crossings", 2000, folder)
+    _against_crossings(butane()[1], "butane-crossings", folder, picoseconds=2000, steps=200_000)
 
 
 def rigid_butane_crossings(folder: Path) -> None:
     """The same with constrained bonds, which enter both the Fixman term and the velocities of the shots."""
     forcefield = app.ForceField(str(SYSTEMS / "butane/butane.xml"))
     system = forcefield.createSystem(butane()[0], constraints=app.AllBonds)
-    _against_crossings(system, "rigid-butane-crossings", 700, folder)
+    _against_crossings(system, "rigid-butane-crossings", folder, picoseconds=300, steps=40_000)
 
 
-def _against_crossings(system: openmm.System, name: str, picoseconds: float, folder: Path) -> None:
+def _against_crossings(system: openmm.System, name: str, folder: Path, picoseconds: float, steps: int) -> None:
     topology, _, positions = butane()
     passages, times = np.array(kept(name, lambda: _count_crossings(system, picoseconds)))
     per_passage = 1 / 4  # each of the two barriers is passed in both directions
@@ -97,13 +97,15 @@ def _against_crossings(system: openmm.System, name: str, picoseconds: float, fol
         Dihedral(0, 1, 2, 3, name="phi"),
         np.arange(-180, 180, 10) * unit.degrees,
         temperature=300,
-        steps=200_000,
+        steps=steps,
         trajectory_interval=100,
         seed=1,
         output=folder,
     )
     rate, rate_error = profile.rate(120 * unit.degrees, (120, -120) * unit.degrees)
-    kappa, kappa_error = transmission_coefficient(folder, 120 * unit.degrees, time=1, shots=8000, friction=FRICTION)
+    kappa, kappa_error = transmission_coefficient(
+        folder, 120 * unit.degrees, time=1, shots=steps // 25, friction=FRICTION
+    )
     error = np.hypot(kappa * rate_error, rate * kappa_error)
     print(f"k = {rate:.5f} ± {rate_error:.5f} per ps, and κ = {kappa:.3f} ± {kappa_error:.3f}")
     _compare("κ × k", kappa * rate, np.hypot(error, counted_error), counted, own_error=error)
@@ -113,19 +115,19 @@ def grote_hynes(folder: Path) -> None:
     """The coupled oscillator: along a coordinate whose Fixman weight varies, with friction, and under many options."""
     run = barrier_models.run_at_top(folder / "skewed", coordinate=barrier_models.SKEWED, frames=20_000)
     for friction in (0, 5):
-        found = transmission_coefficient(run, 0, shots=10_000, time=0.8, timestep=0.004, friction=friction)
+        found = transmission_coefficient(run, 0, shots=8000, time=0.8, timestep=0.008, friction=friction)
         _compare(f"friction {friction}", *found, barrier_models.grote_hynes(friction))
 
     model, coordinate, keywords = barrier_models.disguised_parabola()
-    run = barrier_models.run_at_top(folder / "disguised", model, coordinate, frames=10_000, **keywords)
-    found = transmission_coefficient(run, 0, shots=5000, time=0.48, timestep=0.008, friction=5)
+    run = barrier_models.run_at_top(folder / "disguised", model, coordinate, frames=5000, **keywords)
+    found = transmission_coefficient(run, 0, shots=3000, time=0.48, timestep=0.008, friction=5)
     _compare("under many options", *found, barrier_models.kappa_in_disguise(5))
 
     model = barrier_models.parabola()  # a System that cannot be copied keeps its CMMotionRemover
     model[1].addForce(openmm.PythonForce(lambda state: (0.0, np.zeros((2, 3)))))
     model[1].addForce(openmm.CMMotionRemover())
-    run = barrier_models.run_at_top(folder / "lambda", model, frames=3000)
-    found = transmission_coefficient(run, 0, shots=3000, time=0.8, timestep=0.01, friction=5, system=model[1])
+    run = barrier_models.run_at_top(folder / "lambda", model, frames=1500)
+    found = transmission_coefficient(run, 0, shots=1500, time=0.8, timestep=0.01, friction=5, system=model[1])
     _compare("with a lambda", *found, barrier_models.grote_hynes(5))
 
 

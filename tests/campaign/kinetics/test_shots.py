@@ -101,6 +101,7 @@ def restrained(coordinate):
     return {"model": parabola(spring=False), "restraints": [Restraint(coordinate, STIFFNESS, target=0)]}
 
 
+SAME_CHAIN = {"surrogate": "none", "control_variates": "none"}  # with Python forces as without
 # Other ways to write one reaction: the keywords of the run, and what must be given again.
 SPELLINGS = {
     "restraint": (lambda: restrained(Expression(STRETCH, [0, 1])), None),
@@ -121,11 +122,11 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_each_spelling_of_a_reaction_gives_the_same_shots(name, tmp_path):
-    plain = run_at_top(tmp_path / "plain", frames=4)
+    plain = run_at_top(tmp_path / "plain", frames=4, **SAME_CHAIN)
     transmission_coefficient(plain, 0, **FEW)
     make_keywords, needed = SPELLINGS[name]
     keywords = make_keywords()
-    run = run_at_top(tmp_path / "other", frames=4, **keywords)
+    run = run_at_top(tmp_path / "other", frames=4, **SAME_CHAIN, **keywords)
     again = {}
     if needed:
         with pytest.raises(GHMCError, match=f"never stored.*{needed}="):
