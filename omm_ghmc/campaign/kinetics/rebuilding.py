@@ -14,6 +14,7 @@ from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.windows.records import Inputs
 from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.coordination import CoordinationNumber
 from omm_ghmc.geometry.coordinates.force import ForceCoordinate
 from omm_ghmc.geometry.coordinates.geometric import Displacement, Distance, Expression
 from omm_ghmc.geometry.coordinates.restraint import Restraint
@@ -71,6 +72,9 @@ def _rebuilt_coordinate(definition: Json, axes: str, is_distance: bool) -> Coord
     """Return the coordinate that has this definition, or None if there is none to be had from data alone."""
     if "force" in definition:
         return _rebuilt_force(definition["force"], definition["period"])
+    if "coordination" in definition:
+        a, b = definition["coordination"]
+        return CoordinationNumber(a, b, r0=definition["r0"], n=definition["n"], m=definition["m"])
     if "expression" not in definition:
         return None
     points = definition["points"]

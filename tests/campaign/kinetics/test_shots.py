@@ -27,6 +27,7 @@ from openmm import app
 from openmm.unit import degrees, nanometer
 
 from omm_ghmc import (
+    CoordinationNumber,
     Displacement,
     Distance,
     Expression,
@@ -186,6 +187,7 @@ def test_restraints_come_back_as_they_were_stored(tmp_path):
     restraints = [
         Restraint(Distance(0, 1, axes="xy"), 100, upper=0.5),
         Restraint(Distance(0, 1), 100, lower=0.2),
+        Restraint(CoordinationNumber(0, 1, r0=0.4, n=4, m=10), 10, target=0.5),
         Restraint(Displacement(0, 1, "y"), 100, lower=-0.1, upper=0.2),
         Restraint(Expression("atan2(z2,x2)", [0, 1], 360 * degrees), 10, lower=170 * degrees, upper=20 * degrees),
     ]

@@ -115,7 +115,8 @@ def invoke(*arguments):
     return result.output
 
 
-def test_a_job_gives_the_rate_and_the_command_corrects_it(job):
+def test_a_job_gives_the_rate_and_the_command_corrects_it(job, monkeypatch):
+    monkeypatch.setattr("omm_ghmc.campaign.integration.write_results", lambda results: None)  # drawing once is enough
     run = job.with_name("run")
     printed = invoke("run", job, "--output", run, "--workers", 1)
     profile = load_profile(run)

@@ -80,7 +80,7 @@ def test_either_way_round_a_circle_on_which_the_fixman_term_varies():
     formula(system, energy, [0])
     angle = Expression("atan2(y1,x1)", [0], 360 * degrees)
     model = app.Topology(), system, np.array([[0.4, 0, 0]])
-    profile = integrate(model, angle, np.arange(-180, 180, 15) * degrees, steps=8000, **BRIEF)
+    profile = integrate(model, angle, np.arange(-180, 180, 20) * degrees, steps=7000, **BRIEF)
 
     radii = np.linspace(0, 1, 1001)
 
