@@ -14,7 +14,7 @@ from omm_ghmc.model.model import Model
 from omm_ghmc.model.topology import rebuild
 from omm_ghmc.sampling.terms import add_terms, make_terms
 from omm_ghmc.support.contexts.platforms import make_context
-from omm_ghmc.support.contexts.python_forces import original_errors
+from omm_ghmc.support.contexts.python_forces import original_error
 from omm_ghmc.support.contexts.reader import ForceReader, are_usable, phase_point
 from omm_ghmc.support.contexts.states import default_box, set_shared_parameters
 from omm_ghmc.support.contexts.transport import unpack_system
@@ -139,12 +139,10 @@ class Dynamics:
 
     def _step(self, steps: int) -> None:
         try:
-            with original_errors():
-                self._integrator.step(steps)
+            self._integrator.step(steps)
         except openmm.OpenMMException as error:
-            if "NaN" not in str(error):
-                raise
-            raise self._instability() from None
+            cause = original_error(error)
+            raise (self._instability() if cause is error and "NaN" in str(error) else cause) from None
         self._read_state()
         if not are_usable(self.positions):
             raise self._instability()

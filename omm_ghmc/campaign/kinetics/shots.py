@@ -10,6 +10,7 @@ import numpy as np
 from omm_ghmc.campaign.windows.records import WorkerSetup
 from omm_ghmc.geometry.coordinates.geometric import Displacement
 from omm_ghmc.geometry.coordinates.table import CoordinateSet
+from omm_ghmc.support.contexts.python_forces import quoting_failures
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array, wrap
 
@@ -32,7 +33,8 @@ def shoot(setup: WorkerSetup, protocol: Protocol, starts: Sequence[Start]) -> tu
         _cache.shooter = _Shooter(setup, protocol)
         _cache.key = setup.key
     began = time.monotonic()
-    rows = np.array([_cache.shooter.pair(start) for start in starts])
+    with quoting_failures():
+        rows = np.array([_cache.shooter.pair(start) for start in starts])
     return rows, (time.monotonic() - began) / len(starts)
 
 

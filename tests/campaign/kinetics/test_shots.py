@@ -27,7 +27,6 @@ from openmm import app
 from openmm.unit import degrees, nanometer
 
 from omm_ghmc import (
-    CoordinationNumber,
     Displacement,
     Distance,
     Expression,
@@ -43,6 +42,7 @@ from omm_ghmc import (
 from omm_ghmc.campaign.kinetics.rebuilding import restraints_of
 from omm_ghmc.campaign.kinetics.records import PATHS, SPEED, WALKER
 from omm_ghmc.campaign.runs.directory import RunDirectory
+from omm_ghmc.geometry.coordinates.coordination import CoordinationNumber
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 FEW = {"shots": 8, "time": 0.24, "timestep": 0.012}
