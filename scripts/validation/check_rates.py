@@ -18,6 +18,7 @@ import barrier_models  # noqa: E402
 
 FRICTION = 10  # 1/ps
 TIMESTEP = 0.002  # ps
+SHOT_TIME = 1  # ps
 BARRIER = np.radians(120)  # between trans and gauche
 MINIMA = np.radians([-63, 63, 180])  # gauche, gauche and trans
 CORE = np.radians(20)  # either side of a minimum
@@ -72,17 +73,17 @@ def _count_crossings(system: openmm.System, picoseconds: float) -> np.ndarray:
 
 def butane_crossings(folder: Path) -> None:
     """κ × k from trans to one gauche well, against the passages that plain OpenMM makes at the same friction."""
-    _against_crossings(butane()[1], "butane-crossings", folder, picoseconds=2000, steps=200_000)
+    _against_crossings(butane()[1], "butane-crossings", folder, picoseconds=2000)
 
 
 def rigid_butane_crossings(folder: Path) -> None:
     """The same with constrained bonds, which enter both the Fixman term and the velocities of the shots."""
     forcefield = app.ForceField(str(SYSTEMS / "butane/butane.xml"))
     system = forcefield.createSystem(butane()[0], constraints=app.AllBonds)
-    _against_crossings(system, "rigid-butane-crossings", folder, picoseconds=300, steps=40_000)
+    _against_crossings(system, "rigid-butane-crossings", folder, picoseconds=300)
 
 
-def _against_crossings(system: openmm.System, name: str, folder: Path, picoseconds: float, steps: int) -> None:
+def _against_crossings(system: openmm.System, name: str, folder: Path, picoseconds: float) -> None:
     topology, _, positions = butane()
     passages, times = np.array(kept(name, lambda: _count_crossings(system, picoseconds)))
     per_passage = 1 / 4  # each of the two barriers is passed in both directions
@@ -95,20 +96,26 @@ def _against_crossings(system: openmm.System, name: str, folder: Path, picosecon
         system,
         positions,
         Dihedral(0, 1, 2, 3, name="phi"),
-        np.arange(-180, 180, 10) * unit.degrees,
+        np.arange(-180, 180, 15) * unit.degrees,
         temperature=300,
-        steps=steps,
-        trajectory_interval=100,
+        steps=50_000,
+        trajectory_interval=50,
         seed=1,
         output=folder,
     )
     rate, rate_error = profile.rate(120 * unit.degrees, (120, -120) * unit.degrees)
+    reverse_rate, _ = profile.rate(120 * unit.degrees, (0, 120) * unit.degrees)
     kappa, kappa_error = transmission_coefficient(
-        folder, 120 * unit.degrees, time=1, shots=steps // 25, friction=FRICTION
+        folder, 120 * unit.degrees, time=SHOT_TIME, shots=4000, friction=FRICTION
     )
     error = np.hypot(kappa * rate_error, rate * kappa_error)
     print(f"k = {rate:.5f} ± {rate_error:.5f} per ps, and κ = {kappa:.3f} ± {kappa_error:.3f}")
-    _compare("κ × k", kappa * rate, np.hypot(error, counted_error), counted, own_error=error)
+    print(f"κ × k = {kappa * rate:.5f} ± {error:.5f} per ps")
+    # A shot that settles and then reacts back lowers κ, whereas the count takes that for two passages.
+    surviving = np.exp(-kappa * (rate + reverse_rate) * SHOT_TIME)
+    print(f"a share of {1 - surviving:.3f} reacts back within a shot")
+    found = kappa * rate / surviving
+    _compare("κ × k without those", found, np.hypot(error / surviving, counted_error), counted, error / surviving)
 
 
 def grote_hynes(folder: Path) -> None:

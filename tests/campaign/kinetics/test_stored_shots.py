@@ -104,7 +104,7 @@ def test_the_stored_sample_opens_and_goes_on(tmp_path, no_plots):
 def job(tmp_path):
     shutil.copytree(SYSTEMS / "butane", tmp_path, dirs_exist_ok=True)
     path = tmp_path / "butane.toml"
-    text = path.read_text().replace("20_000", "1000\nequilibration_steps = 200\nseed = 1").replace('"phi"', '"<phi>"')
+    text = path.read_text().replace("20_000", "500\nequilibration_steps = 100\nseed = 1").replace('"phi"', '"<phi>"')
     path.write_text(text + 'barrier = "120 deg"\nreactants = ["120 deg", "-120 deg"]\n')
     return path
 

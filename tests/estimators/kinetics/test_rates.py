@@ -4,9 +4,10 @@ import pickle
 import warnings
 
 import numpy as np
+import openmm
 import pytest
-from barrier_models import formula, parabola
-from models import KT, integrate, particles, simulate, trimer
+from barrier_models import parabola
+from models import KT, external, integrate, particles, simulate, trimer
 from openmm import app
 from openmm.unit import angstrom, degrees
 from scipy import constants
@@ -35,7 +36,9 @@ BRIEF = {"scheme": "hmc", "timestep": 0.01, "equilibration_steps": 100}
 
 def double_well():
     system = particles(3, 25)
-    formula(system, "16*(u^2 - 1)^2 + 2*u; u = (distance(p1,p2) - 0.5)/0.15", [0, 1])
+    force = openmm.CustomBondForce("16*(u^2 - 1)^2 + 2*u; u = (r - 0.5)/0.15")
+    force.addBond(0, 1)
+    system.addForce(force)
     return app.Topology(), system, np.array([[0, 0, 0], [0.35, 0, 0]])
 
 
@@ -76,8 +79,7 @@ def test_slow_growth_gives_that_rate_too():
 
 def test_either_way_round_a_circle_on_which_the_fixman_term_varies():
     system = particles(12)
-    energy = "8*(1 + cos(2*a)) + 2*sin(a) + 2000*(sqrt(x1^2 + y1^2) - 0.3 - 0.1*cos(a))^2 + 2000*z1^2; a = atan2(y1,x1)"
-    formula(system, energy, [0])
+    external(system, "16*(x/r)^2 + 2*y/r + 2000*(r - 0.3 - 0.1*x/r)^2 + 2000*z^2; r = sqrt(x^2 + y^2)")
     angle = Expression("atan2(y1,x1)", [0], 360 * degrees)
     model = app.Topology(), system, np.array([[0.4, 0, 0]])
     profile = integrate(model, angle, np.arange(-180, 180, 20) * degrees, steps=7000, **BRIEF)
