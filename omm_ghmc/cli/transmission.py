@@ -29,7 +29,9 @@ def transmission(
     value: Annotated[str, typer.Option(help='The window at the barrier, such as "120 deg" or "0.4 nm".')],
     time: Annotated[str, typer.Option(help='The length of a shot, such as "2 ps".')],
     shots: Annotated[int, typer.Option(help="How many trajectories to run; raise it later to extend them.")],
-    friction: Annotated[str | None, typer.Option(help='Such as "5/ps", or 0.', show_default="the run's")] = None,
+    friction: Annotated[
+        str | None, typer.Option(help='Such as "5/ps", or 0.', show_default="the job's, or 1/ps")
+    ] = None,
     timestep: Annotated[str | None, typer.Option(help='Such as "1 fs".', show_default="at most 2 fs")] = None,
     seed: Annotated[int | None, typer.Option(help="The random seed.", show_default="the run's")] = None,
     job: Annotated[Path | None, typer.Option(help="The run's job file, if its System holds Python code.")] = None,

@@ -40,6 +40,7 @@ from .storage import ShotFolder, folder_name
 from .summary import describe_shots, why_no_rate
 
 _FEWEST_SHOTS = 4
+_USUAL_FRICTION = 1.0  # 1/ps
 _MOST_TASKS = 200  # in flight on an executor of unknown size
 _SHARE_OF_TUNED_STEP = 0.5  # a tuned step lies near the limit of stability, and shots have no Metropolis test
 
@@ -85,8 +86,8 @@ def transmission_coefficient(
     shots : int
         How many trajectories to run, rounded up to an even number. If the run holds more already, all are used.
     friction : float or Quantity, optional
-        In 1/ps, and by default the run's. It is part of the physics: 0 gives Newton's dynamics, as suits explicit
-        solvent or a gas.
+        In 1/ps. By default it is the one that the run was given, or else 1. It is part of the physics: 0 gives
+        Newton's dynamics, as suits explicit solvent or a gas.
     timestep : float or Quantity, optional
         In ps. By default it is 2 fs, or 1 fs if a hydrogen is not constrained, or less if the run needed less. It is
         shortened so as to divide `time`.
@@ -212,7 +213,9 @@ def _timestep(given: Number | None, manifest: Manifest, model: Model, walkers: l
 
 
 def _friction(given: Number | None, manifest: Manifest) -> float:
-    """Return the user's friction, or else the run's."""
+    """Return the user's friction, or else the run's. One that the run chose to speed its sampling is no physics."""
+    if given is None and not manifest.friction_was_given:
+        return _USUAL_FRICTION
     if given is None:
         frictions = np.unique(manifest.settings.friction)
         if len(frictions) > 1:

@@ -155,6 +155,15 @@ def test_a_shot_follows_newtons_law_on_the_systems_own_potential(tmp_path):
     )
 
 
+def test_a_friction_that_the_run_chose_for_its_sampling_is_not_used(tmp_path):
+    model = with_forces(openmm.PythonForce(spring))
+    run = run_at_top(tmp_path, model, frames=4, friction="auto", **SAME_CHAIN)
+    transmission_coefficient(run, 0, **FEW, system=model[1])
+    (description,) = run.glob("transmission/*/shots.json")
+    assert RunDirectory(run).read_manifest().settings.friction > 1
+    assert json.loads(description.read_text())["friction"] == 1
+
+
 def test_a_periodic_coordinate_is_followed_round_and_round(tmp_path):
     """A free rotor never turns back, however far it gets between two records."""
     system = particles(10)
