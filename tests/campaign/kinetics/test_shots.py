@@ -61,7 +61,7 @@ def test_grote_and_hynes_need_the_fixman_weight(tmp_path):
 
     for file in run.glob("windows/*/*-weights.npy"):
         np.save(file, np.column_stack([np.load(file)[:, 0], np.ones(1000)]))
-    kappa, error = transmission_coefficient(run, 0, shots=400, seed=2, **SHOT)
+    kappa, error = transmission_coefficient(run, 0, shots=600, seed=2, **SHOT)
     assert abs(kappa - grote_hynes()) > 4 * error
 
 

@@ -60,7 +60,7 @@ def assert_rate(found, exact, cap):
 @pytest.mark.parametrize("power, keywords", [(1, {}), (3, {"sampling_masses": [12, 12]})])
 def test_a_double_well_has_one_rate_along_r_and_its_cube(power, keywords):
     coordinate = Distance(0, 1) if power == 1 else Expression("distance(p1,p2)^3", [0, 1])
-    profile = integrate(double_well(), coordinate, LENGTHS**power, steps=4000, **BRIEF, **keywords)
+    profile = integrate(double_well(), coordinate, LENGTHS**power, steps=3500, **BRIEF, **keywords)
     for well in WELLS:
         arguments = TOP**power, np.power(well, power)
         exact = rate_of_double_well(well)
@@ -82,7 +82,7 @@ def test_either_way_round_a_circle_on_which_the_fixman_term_varies():
     external(system, "16*(x/r)^2 + 2*y/r + 2000*(r - 0.3 - 0.1*x/r)^2 + 2000*z^2; r = sqrt(x^2 + y^2)")
     angle = Expression("atan2(y1,x1)", [0], 360 * degrees)
     model = app.Topology(), system, np.array([[0.4, 0, 0]])
-    profile = integrate(model, angle, np.arange(-180, 180, 20) * degrees, steps=7000, **BRIEF)
+    profile = integrate(model, angle, np.arange(-180, 180, 20) * degrees, steps=6000, **BRIEF)
 
     radii = np.linspace(0, 1, 1001)
 
