@@ -1,6 +1,7 @@
 """Exact constrained sampling and free-energy profiles for OpenMM. Only the names listed here are public."""
 
 from .campaign.integration import slow_growth, thermodynamic_integration
+from .campaign.kinetics.api import transmission_coefficient
 from .campaign.results.frames import compute_coordinate, load_atoms, load_trajectory
 from .campaign.results.logs import profile_from_logs
 from .campaign.results.results import load_profile
@@ -46,4 +47,5 @@ __all__ = [
     "profile_from_logs",
     "slow_growth",
     "thermodynamic_integration",
+    "transmission_coefficient",
 ]

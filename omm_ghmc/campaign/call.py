@@ -187,6 +187,16 @@ class CampaignCall(_CampaignArguments, SamplingKeywords, Execution, ConditionKey
         kind="(low, high)",
         unit="nm",
     )
+    barrier: Option[Number, Number | None] = option(
+        as_given,
+        "The coordinate's value at a barrier, for which the report gives a rate",
+        default=None,
+        kind="float or Quantity",
+        details="It goes with ``reactants``. Both are as for ``Profile.rate``.",
+    )
+    reactants: Option[Numbers, Numbers | None] = option(
+        as_given, "The range of the reactants' well, on either side of that barrier", default=None, kind="(low, high)"
+    )
 
     sections = {
         "Parameters": [
@@ -201,7 +211,7 @@ class CampaignCall(_CampaignArguments, SamplingKeywords, Execution, ConditionKey
             "output",
             "seed",
         ],
-        ENSEMBLE: ["constraints", "restraints", "pressure", "cutoff_energy", "bound"],
+        ENSEMBLE: ["constraints", "restraints", "pressure", "cutoff_energy", "bound", "barrier", "reactants"],
         SAMPLING: [
             "target_error",
             "local_moves",

@@ -37,6 +37,7 @@ from omm_ghmc.support.version import __version__
 from . import defaults
 from .call import CampaignCall
 from .engines import choose_engine
+from .kinetics.summary import named_reaction
 from .preflight import check_reachable, cutoff_notes, geometry_driver, input_notes, strain_notes
 from .runs.directory import RunDirectory
 from .runs.manifest import Manifest
@@ -159,9 +160,11 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
         bound=call.bound,
         first_spacing=float(np.median(axes[0].widths)),
     )
+    manifest.reaction = named_reaction(manifest, call.barrier, call.reactants, None if stored else axes[0])
     _check_window_number(call.window, manifest, stored)
     given = frozenset(name for name in call.given if not is_word(getattr(call, name), "auto"))
     remarks = plan.remark, on_surrogate
+    manifest.friction_was_given = "friction" in given
     return ResolvedCampaign(
         manifest, given, model, inputs, coordinates, axes, conditions, starts, driver, extremes, *remarks
     )

@@ -18,7 +18,7 @@ def say(text: str, style: str | None = None, error: bool = False) -> None:
 
 
 def summary(results: Results, directory: Path, shown: DisplayUnits = DEFAULT_UNITS) -> None:
-    """Print a run's table, its conventions, its binding free energy and its warnings."""
+    """Print a run's table, its conventions, its binding free energy, its rates and its warnings."""
     outcome = Outcome.of(results, shown)
     record = outcome.record
     say(wording.title(record), "bold")
@@ -27,6 +27,8 @@ def summary(results: Results, directory: Path, shown: DisplayUnits = DEFAULT_UNI
     say(wording.conventions(record, shown), "dim")
     if outcome.binding:
         say(outcome.binding, "bold")
+    for answer in outcome.kinetics.answers:
+        say(answer, "bold")
     for warning in outcome.warnings:
         say(f"Warning: {warning}", "yellow")
     if not outcome.warnings:

@@ -28,6 +28,7 @@ from omm_ghmc.support.files.storage import make_folder
 from omm_ghmc.support.version import __version__
 
 from .display import say, summary
+from .transmission import transmission
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -112,6 +113,9 @@ def analyze(
     except GHMCError as error:
         raise GHMCError(f"{error} To write the results elsewhere, add --output FOLDER.") from None
     summary(results, folder, shown)
+
+
+app.command()(transmission)
 
 
 @app.command()

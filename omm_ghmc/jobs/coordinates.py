@@ -147,6 +147,16 @@ def window_values(table: CoordinateSection, coordinate: Coordinate, usual_count:
     return unit.Quantity(numbers, coordinate.unit)
 
 
+def reaction_keywords(table: CoordinateSection, coordinate: Coordinate) -> dict[str, object]:
+    """Return the barrier and the reactants, as far as a table names them."""
+    keywords: dict[str, object] = {}
+    if table.barrier is not None:
+        keywords["barrier"] = _value(table.barrier, coordinate.unit)
+    if table.reactants is not None:
+        keywords["reactants"] = [_value(end, coordinate.unit) for end in table.reactants]
+    return keywords
+
+
 def _grid(windows: Range, start: float, stop: float, coordinate: Coordinate, usual_count: int | None) -> units.Array:
     """Return evenly spaced values. `stop` is one of them, unless it lies a full period from `start`."""
     turns = abs(stop - start) / (coordinate.period or np.inf)

@@ -14,7 +14,9 @@ from omm_ghmc.engines.driver.control_variates import suits_control_variates
 from omm_ghmc.engines.driver.driver import ChainParts
 from omm_ghmc.engines.driver.potentials import why_not_quick
 from omm_ghmc.engines.driver.regions import describe_cycle
+from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS
 from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.estimators.kinetics.display import describe_reaction
 from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.model.pressure import describe_pressure, volume_modes
 from omm_ghmc.model.readers.force_switch import start_of_force_switch
@@ -125,6 +127,8 @@ def _coordinates(campaign: ResolvedCampaign) -> Iterator[str]:
     if manifest.bound:
         low, high = manifest.bound
         yield f"Binding free energy: for the bound range {low:g} to {high:g} nm"
+    if manifest.reaction:
+        yield f"Rate: {describe_reaction(manifest.labels[0], manifest.reaction, DEFAULT_UNITS)}"
     if campaign.starts:
         label = campaign.axes[0].label
         values = campaign.starts.values[:, 0]

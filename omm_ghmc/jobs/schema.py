@@ -98,6 +98,8 @@ class CoordinateSection(Definition):
     """A [[coordinate]] table: a coordinate of the profile, with its windows."""
 
     bound: Length = None
+    barrier: object = None
+    reactants: list[object] | None = None
     windows: Range | None = None
     values: list[object] | None = None
 

@@ -9,6 +9,7 @@ import numpy as np
 from omm_ghmc.engines.reporter import measured_columns
 from omm_ghmc.estimators.core.estimates import FEWEST_SAMPLES, Series
 from omm_ghmc.estimators.core.grid import SAME
+from omm_ghmc.estimators.kinetics.rates import OF_OTHER_MASSES
 from omm_ghmc.estimators.profiles.assembly import Window, assemble
 from omm_ghmc.estimators.profiles.diagnostics import BIASED
 from omm_ghmc.estimators.profiles.profile import Profile
@@ -88,6 +89,8 @@ def profile_from_logs(files: Iterable[str | os.PathLike[str]], *, discard: float
     restraints = first.about.get("restraints")
     if isinstance(restraints, list):
         profile.conditions = restraints
+    if first.about.get("mass_matrix"):
+        profile._why_no_rate = OF_OTHER_MASSES
     return profile._warn()
 
 

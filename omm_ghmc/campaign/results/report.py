@@ -8,11 +8,13 @@ from typing import Self
 
 import numpy as np
 
+from omm_ghmc.campaign.kinetics.summary import Kinetics, kinetics_of
 from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS, DisplayUnits
 from omm_ghmc.estimators.core.record import ProfileRecord
 from omm_ghmc.estimators.display import figures, wording
 from omm_ghmc.estimators.display.drawing import BAND_WIDTH
 from omm_ghmc.estimators.display.tables import profile_csv
+from omm_ghmc.estimators.kinetics.display import transmission_png
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.storage import write_atomically
 
@@ -27,13 +29,14 @@ class Outcome:
     """What the report and the command line both say of a run, in the units shown.
 
     `binding` is the sentence with the binding free energy, and `bound` its range in nm. Without one, they are empty
-    and None. `warnings` includes those about the binding free energy.
+    and None. `warnings` includes those about the binding free energy and the rates.
     """
 
     record: ProfileRecord
     shown: DisplayUnits
     binding: str
     bound: list[float] | None
+    kinetics: Kinetics
     warnings: list[str]
 
     @classmethod
@@ -41,12 +44,15 @@ class Outcome:
         """Gather the outcome of a run."""
         record = results.profile._record()
         value, error, binding_warnings = results.binding() or (math.nan, math.nan, [])
+        kinetics = kinetics_of(results.directory, results.manifest, record, results.manifest.reaction, shown)
+        warnings = [*record.warnings, *binding_warnings, *kinetics.warnings]
         return cls(
             record=record,
             shown=shown,
             binding=wording.binding_sentence(value, error, shown),
             bound=results.manifest.bound if math.isfinite(value) else None,
-            warnings=[shown.text(message, record.names) for message in [*record.warnings, *binding_warnings]],
+            kinetics=kinetics,
+            warnings=[shown.text(message, record.names) for message in warnings],
         )
 
 
@@ -66,7 +72,7 @@ def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
     shown = outcome.shown
     is_slow_growth = results.manifest.is_slow_growth
 
-    opening = markup.paragraphs([outcome.binding], "answer")
+    opening = markup.paragraphs([outcome.binding, *outcome.kinetics.answers], "answer")
     if outcome.warnings:
         opening += markup.paragraphs(outcome.warnings, "warning")
     else:
@@ -77,6 +83,7 @@ def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
         "Free energy": _free_energy_section(outcome, free_energy_plot),
         "Mean force": _mean_force_section(record, shown),
         "Convergence": _convergence_section(results, outcome),
+        "Transmission": _transmission_section(outcome.kinetics),
         "Work": _work_section(record, shown),
         "Slowest torsions": _torsion_section(results, record, shown),
         "Acceptance": _acceptance_section(record, shown, by_window=not is_slow_growth),
@@ -143,6 +150,13 @@ def _convergence_section(results: Results, outcome: Outcome) -> str:
     plot = figures.png(figures.convergence_figure(history, outcome.shown, bindings))
     caption = f"From the first part of the samples alone. Bars reach {BAND_WIDTH} standard errors either side."
     return markup.image(plot, "Convergence") + markup.paragraphs([caption])
+
+
+def _transmission_section(kinetics: Kinetics) -> str:
+    if not kinetics.curves:
+        return ""
+    images = [markup.image(transmission_png(where, curve), f"κ at {where}") for where, curve in kinetics.curves]
+    return "".join(images) + markup.paragraphs([f"κ is sound only if the curve has levelled off. {_BANDS}"])
 
 
 def _work_section(record: ProfileRecord, shown: DisplayUnits) -> str:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from omm_ghmc.campaign.kinetics.summary import why_no_rate
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.runs.windows import Progress
@@ -90,6 +91,7 @@ class Results:
             energies=self._restraint_energies(),
             box=np.array(manifest.box),
         )
+        profile._why_no_rate = why_no_rate(manifest)
         if manifest.verdict:
             self._say_why_it_stopped(profile, manifest.verdict)
         return profile

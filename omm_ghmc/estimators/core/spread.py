@@ -22,6 +22,8 @@ class Spread:
 
     A combination is a column of weights. `pull_back` takes combinations of the heights to the combinations of the
     inputs that equal them.
+
+    In a profile that has Fixman terms, they are the last `size` inputs.
     """
 
     size: int
@@ -32,6 +34,11 @@ class Spread:
     def of_matrix(cls, covariance: Array) -> Self:
         """Wrap a covariance that is known as a matrix, so that the heights are their own inputs."""
         return cls(len(covariance), covariance)
+
+    @classmethod
+    def of_parts(cls, covariance: Array) -> Self:
+        """Wrap the covariance matrix of F_rigid followed by the Fixman terms, whose sums are the heights."""
+        return cls(len(covariance) // 2, covariance, _of_both_parts)
 
     def covariance(self, combinations: Array) -> Array:
         """Return the covariance matrix of combinations of the heights."""
@@ -53,3 +60,7 @@ class Spread:
             weights = self.pull_back(self.differences(reference, slice(first, first + _HEIGHTS_AT_A_TIME)))
             variances.append(np.einsum("ij,ij->j", weights, self.inputs @ weights))
         return np.sqrt(np.maximum(np.concatenate(variances), 0))
+
+
+def _of_both_parts(combinations: Array) -> Array:
+    return np.vstack([combinations, combinations])

@@ -15,9 +15,10 @@ from omm_ghmc.estimators.core.record import ProfileRecord, error_of
 from omm_ghmc.estimators.core.regions import Nodes, Region, integrated_free_energy, nodes_along, nodes_of_region
 from omm_ghmc.estimators.core.spread import Spread
 from omm_ghmc.estimators.display import drawing, tables, wording
+from omm_ghmc.estimators.kinetics.rates import OF_A_SURFACE, Rate, named_rate
 from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import GHMCError, ProfileWarning, warn
-from omm_ghmc.support.units import BOLTZMANN, Array, Numbers
+from omm_ghmc.support.units import BOLTZMANN, Array, Number, Numbers
 
 from .binding import Binding, BindingGeometry, estimate_binding
 
@@ -106,6 +107,7 @@ class Profile:
         self._spread = spread
         self._lowest = int(np.nanargmin(heights))
         self._binding_geometry = BindingGeometry()
+        self._why_no_rate: str | None = None
 
         self.temperature = temperature
         self.names = [axis.label.name for axis in axes]
@@ -316,6 +318,7 @@ class Profile:
             window_statistics=list(statistics.sum(axis=other)),
         )
         marginal.conditions = list(self.conditions)
+        marginal._why_no_rate = OF_A_SURFACE
         if not self._axes[other].closed:
             marginal.conditions.append(f"the range of {self.names[other]}")
         return marginal
@@ -357,6 +360,83 @@ class Profile:
     def _binding(self, bound: Numbers) -> Binding:
         """Return the binding free energy together with its warnings, and issue none."""
         return estimate_binding(self._record(), self._binding_geometry, bound)
+
+    def rate(self, barrier: Number, reactants: Numbers) -> tuple[float, float]:
+        """Return the rate of transition-state theory, at which the reactants pass a barrier.
+
+            k = √(kT / 2π) · exp(-F_rigid(barrier) / kT) / ∫_reactants exp(-F / kT) dz
+
+        F_rigid is `free_energy` less `fixman_term`. The rate is an upper bound, which `transmission_coefficient`
+        corrects. A `GHMCWarning` is issued if the reactant well is cut off, if the barrier is under 3 kT, or if its top
+        lies elsewhere.
+
+        Parameters
+        ----------
+        barrier : float or Quantity
+            The value that divides the reactants from the products. A bare number is in nm or rad.
+        reactants : pair of float or Quantity
+            The range (low, high) of their well, on either side of the barrier. On a periodic coordinate it runs upwards
+            from low, and only passages over this barrier count.
+
+        Returns
+        -------
+        rate : float
+            In 1/ps.
+        error : float
+            Its standard error from the full covariance, in 1/ps.
+
+        Raises
+        ------
+        GHMCError
+            If this is a surface or its marginal, or has further constraints; if the barrier lies inside the range; or
+            if the windows do not cover both.
+
+        Examples
+        --------
+        >>> rate, error = profile.rate(0.8, (0.3, 0.8))
+        >>> 0 < error < rate
+        True
+        """
+        rate = self._rate(barrier, reactants)
+        return rate.value, rate.error
+
+    def activation_free_energy(self, barrier: Number, reactants: Numbers) -> tuple[float, float]:
+        """Return ΔA‡ = -kT ln(h k / kT), with which Eyring's equation gives the `rate` k.
+
+        Unlike the height of the barrier, it is the same for all coordinates with the same dividing surface. Its
+        warnings and errors are those of `rate`.
+
+        Parameters
+        ----------
+        barrier : float or Quantity
+            The value that divides the reactants from the products. A bare number is in nm or rad.
+        reactants : pair of float or Quantity
+            The range (low, high) of their well, as for `rate`.
+
+        Returns
+        -------
+        free_energy : float
+            In kJ/mol.
+        error : float
+            Its standard error from the full covariance, in kJ/mol.
+
+        Examples
+        --------
+        >>> free_energy, error = profile.activation_free_energy(0.8, (0.3, 0.8))
+        >>> free_energy > 0
+        True
+        """
+        rate = self._rate(barrier, reactants)
+        return rate.activation, rate.activation_error
+
+    def _rate(self, barrier: Number, reactants: Numbers) -> Rate:
+        """Return the rate with its activation free energy, and issue its warnings."""
+        if self._why_no_rate:
+            raise GHMCError(self._why_no_rate)
+        rate = named_rate(self._record(), barrier, reactants)
+        for message in rate.warnings:
+            warn(message, ProfileWarning)
+        return rate
 
     def _integrate_out(self, other: int) -> tuple[Array, Array]:
         """Return a surface's free energy along the axis that is not `other`, and its Jacobian in `free_energy`."""

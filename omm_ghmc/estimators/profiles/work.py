@@ -151,7 +151,7 @@ def profile_from_work(
     profile = Profile(
         axes=[axis],
         heights=best[free],
-        spread=Spread.of_matrix(np.cov(draws[:, free].T)),
+        spread=Spread.of_parts(np.cov(draws[:, rigid].T, (draws[:, free] - draws[:, rigid]).T)),
         temperature=temperature,
         mean_force=(forces, drawn_forces.std(axis=0)),
         fixman_term=(best[free] - best[rigid], (draws[:, free] - draws[:, rigid]).std(axis=0)),
