@@ -10,6 +10,7 @@ from .engines.simulation.simulation import GHMCSimulation
 from .estimators.profiles.profile import Profile
 from .geometry.coordinates.force import ForceCoordinate
 from .geometry.coordinates.function import FunctionCoordinate
+from .geometry.coordinates.funnel import Funnel
 from .geometry.coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
 from .geometry.coordinates.restraint import Restraint
 from .model.readers.api import load_system
@@ -26,6 +27,7 @@ __all__ = [
     "Expression",
     "ForceCoordinate",
     "FunctionCoordinate",
+    "Funnel",
     "GHMCError",
     "GHMCIntegrator",
     "GHMCSimulation",

@@ -38,6 +38,7 @@ from .runs.directory import RunDirectory
 from .runs.manifest import Manifest
 from .starts import Start, Starts, read_inputs, read_starts
 from .windows.grid import grid_windows, pull_chains, read_grid
+from .windows.poses import funnel_about, watch_pose
 from .windows.records import Conditions, Inputs, WorkerSetup
 from .windows.settings import CampaignSettings
 from .windows.watching import overlooked, watch_list
@@ -106,10 +107,11 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
     start_values = driver.coordinates.values(driver.sampler.positions)[: len(axes)].tolist()
     starts = Starts(structures, driver, axes, box_can_change) if structures else None
     strain = strain_notes(driver)
+    start = driver.sampler.positions.copy()
     extremes = _reach_extremes(driver, axes, conditions.held, strain, steered=starts is None)
 
     # The defaults, each of which depends on those before it.
-    settings, watched = _treat_hidden_barriers(call, driver, settings)
+    settings, watched = _treat_hidden_barriers(call, driver, settings, coordinates, start)
     options = _with_platform(call, model)
     if conditions.flattened:
         options = options.but(flatten="listed")
@@ -197,7 +199,7 @@ def _reach_extremes(driver: Driver, axes: list[Axis], held: Held, strain: list[s
 
 
 def _treat_hidden_barriers(
-    call: CampaignCall, driver: Driver, settings: ChainSettings
+    call: CampaignCall, driver: Driver, settings: ChainSettings, coordinates: list[Coordinate], start: Array
 ) -> tuple[ChainSettings, list[Watched]]:
     """Return the settings, and the coordinates to watch. "auto" jumps or flattening go where they cannot be used."""
     chain_offers_neither = call.engine == "integrator" or settings.scheme == "unadjusted"
@@ -208,7 +210,10 @@ def _treat_hidden_barriers(
     flatten = call.flatten
     if flatten == "auto" and (chain_offers_neither or too_short_for_a_bias):
         flatten = "none"
-    return settings, watch_list(driver, settings.jumps, flatten)
+    watched = watch_list(driver, settings.jumps, flatten)
+    if funnel := funnel_about(coordinates, call.restraints):
+        watched += watch_pose(driver.model, funnel, start, call.bound, flatten == "auto")
+    return settings, watched
 
 
 def _with_platform(call: CampaignCall, model: Model) -> CampaignSettings:

@@ -133,11 +133,16 @@ def init(
         typer.Argument(help="A PDB, mmCIF, Amber, GROMACS, CHARMM or NAMD structure, or a folder from CHARMM-GUI."),
     ],
     output: Annotated[Path | None, typer.Option(help="The job file.", show_default="./STRUCTURE.toml")] = None,
+    guest: Annotated[
+        str | None,
+        typer.Option(metavar="SELECTION", help="The guest or ligand of a bound complex, for its binding free energy."),
+    ] = None,
 ) -> None:
     """Write a commented job file for a structure."""
     path = output or Path(f"{structure.resolve().stem}.toml")
-    write_template(structure, path)
-    say(f"Wrote {path}. Set its coordinate, then run: omm-ghmc check {path}")
+    write_template(structure, path, guest)
+    left_to_set = "coordinate" if guest is None else "temperature and steps"
+    say(f"Wrote {path}. Set its {left_to_set}, then run: omm-ghmc check {path}")
 
 
 def _stop(signal_number: int, _frame: FrameType | None) -> None:

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from omm_ghmc.estimators.core.grid import check_window_count
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.force import ForceCoordinate
+from omm_ghmc.geometry.coordinates.funnel import Funnel
 from omm_ghmc.geometry.coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.model.readers.files import locate, read_xml
@@ -53,8 +54,10 @@ class CoordinateReader:
         points = getattr(table, kind)
         if len(points) != count:
             raise GHMCError(f"{kind} takes {count} points, not {len(points)}. A group of atoms is a list of its own.")
-        direction = table.axis or table.axes
-        if direction:
+        direction = table.axes if table.axis is None else table.axis
+        if isinstance(direction, list):
+            direction = self._points(direction)
+        if direction is not None and (direction or kind == "displacement"):
             return coordinate_class(*self._points(points), direction, name=table.name)
         return coordinate_class(*self._points(points), name=table.name)
 
@@ -90,6 +93,15 @@ class CoordinateReader:
         return cast(list[int | list[int]], [self.selector.point(point) for point in points])
 
 
+def funnel_of(table: CoordinateSection, coordinate: Coordinate) -> list[Restraint]:
+    """Return the funnel about a profile's coordinate, in a list that is empty if its table has none."""
+    if table.funnel is None:
+        return []
+    if not isinstance(coordinate, Displacement):
+        raise GHMCError("In [[coordinate]], funnel goes with displacement = [host, guest] and its axis.")
+    return [Funnel(coordinate, **dict(table.funnel))]
+
+
 def _checked_kind(table: Definition) -> str:
     """Return the key that says what kind of coordinate a table defines, if its other keys suit that kind."""
     kinds = [kind for kind in (*_GEOMETRIC, "expression", "force") if getattr(table, kind) is not None]
@@ -98,7 +110,10 @@ def _checked_kind(table: Definition) -> str:
     kind = kinds[0]
     has_axis = table.axis is not None
     if has_axis != (kind == "displacement") or (table.axes is not None and kind != "distance"):
-        raise GHMCError('In [[coordinate]], displacement needs an axis, such as axis = "z". Only distance takes axes.')
+        raise GHMCError(
+            'In [[coordinate]], displacement needs an axis, such as axis = "z", or two points as in axis = [0, 1]. '
+            "Only distance takes axes."
+        )
     has_points = table.points is not None
     if has_points != (kind == "expression") or (table.period is not None and kind in _GEOMETRIC):
         raise GHMCError("In [[coordinate]], expression needs points, and only it and force take a period.")

@@ -16,7 +16,7 @@ from omm_ghmc.model.readers.names.selections import Selector
 from omm_ghmc.model.readers.structures.frames import read_frames
 from omm_ghmc.support.errors import GHMCError, warn
 
-from .coordinates import CoordinateReader, window_values
+from .coordinates import CoordinateReader, funnel_of, window_values
 from .counts import COUNTS_OF_STEPS, steps_in
 from .parsing import read_job_file
 from .schema import LISTS_OF_COORDINATES, SLOW_GROWTH, JobFile
@@ -55,6 +55,8 @@ def load_job(path: Path, run: RunDirectory | None = None) -> CampaignCall:
     check_window_count(math.prod(len(grid) for grid in values))
 
     keywords = _keywords(file, reader)
+    for table, coordinate in zip(file.coordinate, coordinates, strict=True):
+        keywords["restraints"] += funnel_of(table, coordinate)
     call = GrowthCall if "pulls" in keywords else CampaignCall
     start = loaded.start.positions if loaded.start.state is None else loaded.start.state
     return call(selector.topology, loaded.system, start, coordinates, values, **keywords)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, create_model, model_validator
 
 from omm_ghmc.campaign.call import SamplingKeywords
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.readers.settings.sections import Count, Length, Section, Strings, checked, with_unit
+from omm_ghmc.model.readers.settings.sections import Count, Length, Section, Strings, checked, quantities_like, with_unit
 from omm_ghmc.support.errors import choice
 from omm_ghmc.support.options.declaration import REQUIRED, Option
 
@@ -74,7 +74,7 @@ class Definition(Section):
     name: str | None = None
     distance: list[object] | None = None
     displacement: list[object] | None = None
-    axis: str | None = None
+    axis: object = None  # a letter, or two points
     axes: str | None = None
     angle: list[object] | None = None
     dihedral: list[object] | None = None
@@ -84,10 +84,20 @@ class Definition(Section):
     period: object = None
 
 
+class FunnelSection(Section):
+    """The funnel about a displacement. Its keys are the keywords of `Funnel`."""
+
+    radius: Annotated[object, quantities_like("0.2 nm")]
+    stiffness: Annotated[object, quantities_like("2000 kJ/mol/nm^2")]
+    cone_end: Length = None
+    angle: Annotated[object, quantities_like("30 deg")] = 0
+
+
 class CoordinateSection(Definition):
     """A [[coordinate]] table: a coordinate of the profile, with its windows."""
 
     bound: Length = None
+    funnel: FunnelSection | None = None
     windows: Range | None = None
     values: list[object] | None = None
 

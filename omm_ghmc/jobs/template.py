@@ -2,12 +2,21 @@
 
 import json
 import os
+import tomllib
 from pathlib import Path
 
-from omm_ghmc.model.readers.structures.formats import read_structure
+from openmm import unit
+
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.readers.findings import Findings
+from omm_ghmc.model.readers.loading import make_selector, read_system
+from omm_ghmc.model.readers.settings import SystemSection
+from omm_ghmc.model.readers.structures.formats import in_nanometers, read_structure
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.options.declaration import REQUIRED, Option
+from omm_ghmc.support.units import Array
 
+from .guesses.binding import binding_coordinate
 from .guesses.coordinate import first_coordinate
 from .guesses.files import structure_in
 from .guesses.system import system_lines
@@ -26,6 +35,8 @@ _TEMPLATE = """\
 
 # starts = ["pull.dcd"]             # Structures or trajectories; each walker starts from the nearest
 
+{coordinate}"""
+_ANY_COORDINATE = """\
 # This coordinate is only a guess: change it. A second [[coordinate]] makes a surface.
 # A point is an atom index (from 0), a list of them, or an mdtraj selection; several atoms mean their centre of mass.
 [[coordinate]]
@@ -37,10 +48,20 @@ _TEMPLATE = """\
 #   expression = "distance(p1,p2) - distance(p3,p2)"   with   points = [0, 1, 2]
 # A [[restraint]] is a coordinate with stiffness and target, lower or upper. A [[constraint]] is one with a target.
 """
+_BINDING_COORDINATE = """\
+# The guest's way out of its host. "omm-ghmc check" draws it: look at the picture before you run.
+# A point is an atom index (from 0), a list of them, or an mdtraj selection; several atoms mean their centre of mass.
+[[coordinate]]
+{coordinate}
+"""
+_STEPS_FOR_BINDING_IN_SOLVENT = 1_000_000
 
 
-def write_template(source: Path, job_path: Path) -> None:
-    """Write a new job file for `source`, which is a structure file or a folder from CHARMM-GUI."""
+def write_template(source: Path, job_path: Path, guest: str | None = None) -> None:
+    """Write a new job file for `source`, which is a structure file or a folder from CHARMM-GUI.
+
+    With the selection of a `guest`, the job is for its binding free energy.
+    """
     path = structure_in(source) if source.is_dir() else source
     structure = read_structure(path)
 
@@ -49,9 +70,16 @@ def write_template(source: Path, job_path: Path) -> None:
         return json.dumps(relative.as_posix(), ensure_ascii=False)  # JSON's strings are TOML's too
 
     lines, box = system_lines(path, structure, quoted)
-    text = _TEMPLATE.format(
-        system="\n".join(lines), sampling="\n".join(_sampling_lines()), coordinate=first_coordinate(structure, box)
-    )
+    system = "\n".join(lines)
+    examples: dict[str, object] = {}
+    if guest is None:
+        coordinate = _ANY_COORDINATE.format(coordinate=first_coordinate(structure, box))
+    else:
+        model, positions, atoms = _read_complex(system, job_path.parent, guest)
+        coordinate = _BINDING_COORDINATE.format(coordinate=binding_coordinate(model, positions, atoms, guest))
+        if model.is_condensed:
+            examples["steps"] = _STEPS_FOR_BINDING_IN_SOLVENT
+    text = _TEMPLATE.format(system=system, sampling="\n".join(_sampling_lines(examples)), coordinate=coordinate)
     try:
         with open(job_path, "x", encoding="utf-8") as file:
             file.write(text)
@@ -59,12 +87,29 @@ def write_template(source: Path, job_path: Path) -> None:
         raise GHMCError(f"Cannot create {job_path}: {error.strerror}. Choose another name with --output.") from None
 
 
-def _sampling_lines() -> list[str]:
-    """Return the lines of [sampling]: the required keys, and then the others as comments."""
+def _read_complex(system: str, folder: Path, guest: str) -> tuple[Model, Array, list[int]]:
+    """Return the System that these lines of [system] give, its positions, and the atoms of the guest."""
+    section = SystemSection.model_validate(tomllib.loads(system))
+    findings = Findings()
+    try:
+        loaded = read_system(section, folder, 300 * unit.kelvin, findings)
+        if loaded.doubt:
+            raise GHMCError(loaded.doubt)
+    except GHMCError as error:
+        raise GHMCError(
+            f"--guest needs the System, for its molecules and masses. Put its topology or its system.xml beside the "
+            f"structure. It could not be built: {error}"
+        ) from None
+    selector = make_selector(loaded, section, folder, findings.wording)
+    return Model(selector.topology, loaded.system), in_nanometers(loaded.start.positions), selector.select(guest)
+
+
+def _sampling_lines(examples: dict[str, object]) -> list[str]:
+    """Return the lines of [sampling]: the required keys, and then the others as comments. `examples` go by key."""
     required = []
     optional = []
     for name, declared in SAMPLING_KEYS.items():
-        setting = f"{name} = {_example(declared)}"
+        setting = f"{name} = {examples.get(name) or _example(declared)}"
         if declared.default is REQUIRED:
             required.append(f"{setting:<33} # {declared.help}")
         else:

@@ -13,6 +13,7 @@ from omm_ghmc.support.arrays import as_pairs
 from omm_ghmc.support.errors import GHMCError
 
 from .graph import Graph
+from .guests import points_off_the_axis
 from .model import Model
 
 _SMALL_POINT = 100  # atoms; a larger point, such as a membrane or a protein, is no centre
@@ -48,7 +49,8 @@ def _small_points(model: Model, coordinate: Coordinate) -> list[list[int]]:
     """Return the real atoms of each point that is small and can move."""
     particles = model.particles
     if isinstance(coordinate, Expression):
-        points = [particles.with_parents(point) for point in coordinate.points]
+        # A region round both a host and its guest would soon outgrow the box, and it is the guest that travels.
+        points = [particles.with_parents(point) for point in points_off_the_axis(model, coordinate)]
     else:
         atoms = coordinate._atoms(particles)
         points = [[atom] for atom in atoms] if len(atoms) <= _SMALL_POINT else []

@@ -32,6 +32,7 @@ from omm_ghmc.support.contexts.transport import unpack_system
 from omm_ghmc.support.units import Array
 
 from .grid import waypoints
+from .poses import funnel_about, pose_coordinate
 from .records import Survey, Walker, WalkerOutput, Window, WorkerSetup
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
@@ -66,6 +67,7 @@ class Runner:
         with default_box(system, inputs.box):
             self._model = Model(rebuild(inputs.topology), system, partnered=options.conventions > 1)
             context = self._context(system, openmm.LangevinMiddleIntegrator(setup.settings.temperature, 0, 0.001))
+        self._funnel = funnel_about(setup.coordinates, restraints)
         watched = [self._coordinate_of(item) for item in setup.watched]
         self._flattened = [which for which, item in enumerate(setup.watched) if item.treatment == "flatten"]
         self._rotors = self._find_rotors()
@@ -85,10 +87,13 @@ class Runner:
         self._traced = CoordinateSet(traced, self._model.particles) if traced else None
         self._on_device: DeviceSampler | None = None
         self._prepared_box: Snapshot | None = None
+        self._far_end: Snapshot | None = None
         self._load_start()
 
     def _coordinate_of(self, item: Watched) -> Coordinate:
-        """Return the coordinate that is watched: one that the user listed, or else a torsion."""
+        """Return the coordinate that is watched: one that the user listed, one of a guest's pose, or else a torsion."""
+        if self._funnel and item.is_of_pose:
+            return pose_coordinate(item, self._model, self._funnel)
         if item.listed >= 0:
             return self.setup.conditions.flattened[item.listed]
         return Dihedral(*item.atoms)
@@ -154,7 +159,10 @@ class Runner:
         sampler = self.driver.sampler
         is_slow_growth = bool(setup.path)
         local = self.driver.local_moves
+        comes_from_far_end = start is None and self._comes_from_far_end(window, index)
         box = self.prepared_box() if local and start is None else None
+        if comes_from_far_end:
+            box = self._prepared_far_end(window, index)
         self._load_start(start)
         self.driver.targets = [*window.targets, *setup.conditions.held.targets]
         # The chains at one end of a path share their targets, so their numbers tell their seeds apart.
@@ -165,8 +173,13 @@ class Runner:
         route = self.route(window, index, straight=start is not None or is_slow_growth)
         tune_timestep = setup.settings.timestep is None
         adapt_moves = not is_slow_growth  # all pulls must run the very same moves
-        if local and box:
+        if box:
             self._take_prepared_box(box)
+        if comes_from_far_end:  # these walkers share one state there, so each first turns in its own way
+            route = route[-1:]
+            with sampler.off_the_record():
+                sampler.advance(setup.options.equilibration_steps // 3)
+        if local and box:
             equilibrate_locally(self.driver, local, setup.options.equilibration_steps, route, adapt_moves)
         else:
             equilibrate(self.driver, setup.options.equilibration_steps, tune_timestep, route, adapt_moves)
@@ -190,6 +203,32 @@ class Runner:
             equilibrate(driver, setup.options.equilibration_steps, tune_timestep, [values], learn=not setup.path)
             self._prepared_box = driver.sampler.snapshot()
         return self._prepared_box
+
+    def _comes_from_far_end(self, window: Window, index: int) -> bool:
+        """Return whether a walker is to come along a funnel from the end of the grid that is further from the start."""
+        ends = window.sides[0]
+        has_slow_pose = any(item.is_of_pose for item in self.setup.watched)
+        if self.setup.path or not has_slow_pose or len(window.targets) > 1 or ends is None:
+            return False
+        self._load_start()
+        here = self.driver.coordinates.values(self.driver.sampler.positions)[0]
+        return bool(abs(ends[index % 2] - here) > abs(ends[1 - index % 2] - here))
+
+    def _prepared_far_end(self, window: Window, index: int) -> Snapshot:
+        """Return a state in equilibrium at the end of the grid from which this walker comes.
+
+        A walker that only passed there would bring the start's orientation and its dry site back with it. Like the
+        prepared box, this follows from the seed and the grid alone.
+        """
+        self._load_start()
+        end = self.route(window, index)[0]
+        if self._far_end is None or self._far_end.numbers["targets"] != end.tolist():
+            driver = self.driver
+            driver.restore(self.prepared_box())
+            driver.targets = end.tolist()
+            equilibrate(driver, self.setup.options.equilibration_steps, tune=False, route=[end])
+            self._far_end = driver.sampler.snapshot()
+        return self._far_end
 
     def _take_prepared_box(self, box: Snapshot) -> None:
         """Go on from the prepared box, with the walker's own targets and random numbers, and new velocities."""

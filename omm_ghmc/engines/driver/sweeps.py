@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from omm_ghmc.geometry.coordinates.geometric import Expression
+from omm_ghmc.model.guests import points_off_the_axis
 from omm_ghmc.sampling.terms import KNOTS, LOWER, STIFFNESS, UPPER
 from omm_ghmc.support.units import Array, wrap
 
@@ -38,7 +40,7 @@ def sweep(driver: Driver, index: int, direction: int, steps: int) -> list[list[f
     shapes = np.zeros_like(bias.shapes)  # the spring stands in for the bias
     with sampler.unadjusted(_FRICTION) as run_steps, sampler.overriding(bias, active=1, shapes=shapes):
         langevin: Langevin | LocalLangevin = Langevin.of_whole_box(driver, run_steps)
-        if driver.local_moves and driver.local_moves.surrounds(driver.flattened.atoms[index]):
+        if driver.local_moves and driver.local_moves.surrounds(_dragged_atoms(driver, index)):
             langevin = LocalLangevin(driver, driver.local_moves, run_steps, _FRICTION)
         spring = _MovingSpring(driver, langevin, index, shapes)
         samples_per_stride = max(1, steps // KNOTS // _STEPS_PER_SAMPLE)
@@ -46,6 +48,15 @@ def sweep(driver: Driver, index: int, direction: int, steps: int) -> list[list[f
     driver.rewind(start)
     sampler.evaluate()
     return points
+
+
+def _dragged_atoms(driver: Driver, index: int) -> list[int]:
+    """Return the atoms that must move for a flattened coordinate to change. A host that carries its axis need not."""
+    coordinate = driver.flattened.coordinates[index]
+    if isinstance(coordinate, Expression) and coordinate._axis_points:
+        points = points_off_the_axis(driver.model, coordinate)
+        return driver.model.particles.with_parents([atom for point in points for atom in point])
+    return driver.flattened.atoms[index]
 
 
 class _MovingSpring:

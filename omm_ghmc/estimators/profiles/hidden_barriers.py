@@ -1,7 +1,7 @@
 """Naming the slow torsion behind a hidden barrier, from its value after every proposal."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,13 @@ class Watched:
     can_jump: bool  # whether rigid jumps could turn it
     treatment: str  # "jumps", "flatten" or ""
     listed: int = -1  # its place in the user's flatten, if it is there
+    guest_ends: list[list[int]] = field(default_factory=list)  # of a guest's orientation: the atoms of its two ends
+    site_height: float | None = None  # of the water in a site: where on the funnel's axis it is counted
+
+    @property
+    def is_of_pose(self) -> bool:
+        """Whether this is the orientation of a guest in a funnel, or the water in its site."""
+        return bool(self.guest_ends) or self.site_height is not None
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import openmm
@@ -20,6 +20,8 @@ _MOST_ATOMS_SHOWN = 6  # of a group, in messages
 _STRAIGHT = 1e-6  # rad; an angle this near to 0 or π has no usable gradient
 # A name in a formula that is neither a point, a component, a function nor the exponent of a number such as 1.e5.
 _USERS_NAME = re.compile(r"\b(?![pxyz][0-9]+\b)(?<![0-9]\.)([A-Za-z_]\w*)\b(?!\s*\()")
+
+BETWEEN_POINTS = "pq"  # in place of "x", "y" or "z", for an axis that turns with the molecules
 
 
 class Expression(Coordinate):
@@ -54,6 +56,10 @@ class Expression(Coordinate):
     Expression('distance(p1,p2) - distance(p3,p2)', [4, 5, [9, 10]])
     """
 
+    # For the package's own formulas: the vectors that `parse` defines, and the points that only give a direction.
+    _gaps: Mapping[str, tuple[int, int]] = {}
+    _axis_points: tuple[int, ...] = ()
+
     def __init__(
         self, text: str, points: Sequence[Atoms], period: Number | None = None, *, name: str | None = None
     ) -> None:
@@ -65,7 +71,7 @@ class Expression(Coordinate):
             raise GHMCError(f"{kind} takes a text and a list of points, such as Expression('z1', [0]).")
         self.text = text
         self.points = tuple(atom_indices(point, kind) for point in points)
-        self._program = parse(text, len(self.points))
+        self._program = parse(text, len(self.points), self._gaps)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r}, [{self._shown_points}])"
@@ -99,7 +105,10 @@ class Expression(Coordinate):
 
     def _formula(self, periodic: bool) -> str:
         """Return the formula that an OpenMM Force needs to compute the value."""
-        return self.text
+        parts = [self.text]
+        for name, (start, end) in self._gaps.items():
+            parts += [f"{name}{axis} = {_gap_formula(axis, periodic, start, end)}" for axis in "xyz"]
+        return "; ".join(parts)
 
     def _atoms(self, particles: Particles) -> list[int]:
         return particles.with_parents(self._members(particles))
@@ -138,6 +147,21 @@ class Expression(Coordinate):
 
     def _definition(self) -> dict[str, object]:
         return {"expression": self.text, "points": [list(point) for point in self.points], "period": self.period}
+
+
+def _gap_formula(axis: str, periodic: bool, start: int = 0, end: int = 1) -> str:
+    """Return OpenMM's formula for one component of the vector between two points, which are counted from 0.
+
+    OpenMM has only the length of the nearest image. The slope of its square is twice the component.
+    """
+    i = start + 1
+    j = end + 1
+    if not periodic:
+        return f"({axis}{j}-{axis}{i})"
+    square = f"pointdistance(x{i},y{i},z{i},x{j},y{j},z{j})^2"
+    ahead = square.replace(f"{axis}{j}", f"{axis}{j}+0.001")
+    behind = square.replace(f"{axis}{j}", f"{axis}{j}-0.001")
+    return f"(({ahead}-{behind})/0.004)"
 
 
 def _show_point(point: tuple[int, ...]) -> str:
@@ -182,20 +206,9 @@ class _Separation(_Named):
         return gaps[0]
 
     def _components(self, point: int) -> set[int]:
+        if self.axes == BETWEEN_POINTS:
+            return {0, 1, 2}
         return {"xyz".index(axis) for axis in self.axes}
-
-    @staticmethod
-    def _gap(axis: str, periodic: bool) -> str:
-        """Return OpenMM's formula for one component of b - a.
-
-        OpenMM has only the length of the nearest image. The slope of its square is twice the component.
-        """
-        if not periodic:
-            return f"({axis}2-{axis}1)"
-        square = "pointdistance(x1,y1,z1,x2,y2,z2)^2"
-        ahead = square.replace(f"{axis}2", f"{axis}2+0.001")
-        behind = square.replace(f"{axis}2", f"{axis}2-0.001")
-        return f"(({ahead}-{behind})/0.004)"
 
     def _definition(self) -> dict[str, object]:
         definition = super()._definition()
@@ -205,16 +218,17 @@ class _Separation(_Named):
 
 
 class Displacement(_Separation):
-    """The signed component of b - a along one axis, in nm, through the nearest periodic image.
+    """The signed component of b - a along an axis, in nm, through the nearest periodic image.
 
-    A group may fill the box along the other axes, as a membrane does.
+    The axis is fixed in space, or runs from a point p to a point q and so turns with their molecule. Along a fixed
+    axis, a group may fill the box in the other directions, as a membrane does.
 
     Parameters
     ----------
     a, b : int or list of int
         Each is an atom index, or a list of indices meaning their centre of mass. `Expression` describes such groups.
-    axis : {"x", "y", "z"}
-        The axis.
+    axis : {"x", "y", "z"} or (p, q)
+        An axis of the box, or two points. Either of them may be the same as `a`.
     name : str, default "displacement"
         The label in outputs.
 
@@ -223,17 +237,39 @@ class Displacement(_Separation):
     >>> from omm_ghmc import Displacement
     >>> Displacement(range(128), 128, "z", name="depth")
     Displacement(<128 atoms>, 128, 'z')
+    >>> Displacement(range(8), 8, ([0, 1, 2, 3], [4, 5, 6, 7]))
+    Displacement(<8 atoms>, 8, ([0, 1, 2, 3], [4, 5, 6, 7]))
     """
 
-    def __init__(self, a: Atoms, b: Atoms, axis: str, *, name: str | None = None) -> None:
-        self.axis = choice(axis, "xyz", "axis")
-        super().__init__(a, b, self.axis, name)
+    def __init__(self, a: Atoms, b: Atoms, axis: str | Sequence[Atoms], *, name: str | None = None) -> None:
+        if isinstance(axis, str):
+            self.axis = choice(axis, "xyz", "axis")
+            super().__init__(a, b, self.axis, name)
+        else:
+            self._between_points(a, b, axis, name)
+
+    def _between_points(self, a: Atoms, b: Atoms, ends: Sequence[Atoms], name: str | None) -> None:
+        """Set up (b - a) · (q - p) / |q - p|."""
+        is_list = isinstance(ends, list | tuple) or (isinstance(ends, np.ndarray) and ends.ndim > 0)
+        if not is_list or len(ends) != 2:
+            raise GHMCError(f"axis must be 'x', 'y', 'z', or a pair of points (p, q), not {ends!r:.80}.")
+        self.axis = self.axes = BETWEEN_POINTS
+        self._gaps = {"d": (0, 1), "e": (2, 3)}
+        self._axis_points = (2, 3)
+        Expression.__init__(self, "(dx*ex + dy*ey + dz*ez) / sqrt(ex^2 + ey^2 + ez^2)", [a, b, *ends], name=name)
+        self.unit = unit.nanometer
+        if any(set(self.points[start]) == set(self.points[end]) for start, end in self._gaps.values()):
+            raise GHMCError(f"{self!r} has a repeated point. b must differ from a, and q from p.")
 
     def __repr__(self) -> str:
-        return f"Displacement({self._shown_points}, {self.axis!r})"
+        a, b, *ends = map(_show_point, self.points)
+        axis = f"({', '.join(ends)})" if ends else repr(self.axis)
+        return f"Displacement({a}, {b}, {axis})"
 
     def _formula(self, periodic: bool) -> str:
-        return self._gap(self.axis, periodic)
+        if self.axis == BETWEEN_POINTS:
+            return super()._formula(periodic)
+        return _gap_formula(self.axis, periodic)
 
 
 class Distance(_Separation):
@@ -275,7 +311,7 @@ class Distance(_Separation):
     def _formula(self, periodic: bool) -> str:
         if self.axes == "xyz":
             return self.text
-        squares = "+".join(f"{self._gap(axis, periodic)}^2" for axis in self.axes)
+        squares = "+".join(f"{_gap_formula(axis, periodic)}^2" for axis in self.axes)
         return f"sqrt({squares})"
 
     def _check_target(self, target: float) -> None:

@@ -16,7 +16,7 @@ class Label:
     symbol: str  # of its unit
     period: float | None
     is_distance: bool
-    axes: str = ""  # of a Displacement, or of a Distance that leaves some out
+    axes: str = ""  # of a Displacement, for which it may be BETWEEN_POINTS, or of a Distance that leaves some out
 
     @classmethod
     def of(cls, coordinate: Coordinate) -> Self:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -50,12 +51,19 @@ class Program:
         return destination
 
 
-def parse(text: str, points: int) -> Program:
-    """Compile `value; name = definition; ...`, where each part may use the names defined after it."""
+def parse(text: str, points: int, gaps: Mapping[str, tuple[int, int]]) -> Program:
+    """Compile `value; name = definition; ...`, where each part may use the names defined after it.
+
+    A gap such as {"d": (0, 1)} defines dx, dy and dz: the nearest image of the second point less the first.
+    """
     if len(text) > MAX_LENGTH:
         raise GHMCError(f"The expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Shorten it.")
     program = Program([0.0] * (3 * points))
     names: dict[str, int] = {}
+    for name, (start, end) in gaps.items():
+        registers = [3 * point + k for point in (end, start) for k in range(3)]
+        for axis in "xyz":
+            names[name + axis] = program.apply(Operation[f"GAP_{axis.upper()}"], *registers)
     value, *definitions = text.split(";")
     for definition in filter(str.strip, reversed(definitions)):
         name, equals, body = (part.strip() for part in definition.partition("="))

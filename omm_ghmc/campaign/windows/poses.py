@@ -1,0 +1,56 @@
+"""What is slow about a guest in a funnel, though no torsion shows it: which way round it lies, and the site's water."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from omm_ghmc.estimators.profiles.hidden_barriers import Watched
+from omm_ghmc.geometry.coordinates.axial import AxisFinder, Orientation, SolventInSite
+from omm_ghmc.geometry.coordinates.base import Coordinate
+from omm_ghmc.geometry.coordinates.funnel import Funnel
+from omm_ghmc.geometry.coordinates.restraint import Restraint
+from omm_ghmc.model.guests import guest_and_host, heavy_atoms, solvent_atoms, two_ends
+from omm_ghmc.model.model import Model
+from omm_ghmc.support.units import Array
+
+
+def funnel_about(coordinates: Sequence[Coordinate], restraints: Sequence[Restraint]) -> Funnel | None:
+    """Return the first funnel that lies about one of a profile's coordinates."""
+    definitions = [coordinate._definition() for coordinate in coordinates]
+    funnels = (restraint for restraint in restraints if isinstance(restraint, Funnel))
+    return next((funnel for funnel in funnels if funnel.displacement._definition() in definitions), None)
+
+
+def watch_pose(
+    model: Model, funnel: Funnel, positions: Array, bound: Sequence[float] | None, flatten: bool
+) -> list[Watched]:
+    """Return the guest's orientation and the solvent in its site, as far as the System has them.
+
+    The site is where the deeper half of the guest starts, or the middle of the `bound` range if it starts elsewhere.
+    """
+    finder = AxisFinder(funnel.displacement, model.particles)
+    guest = heavy_atoms(model, guest_and_host(model, funnel.displacement)[0])
+    watched = []
+    if len(guest) > 1:
+        ends = sorted(two_ends(guest, positions), key=lambda end: finder.cylindrical(positions, end)[0].mean())
+        treatment = "flatten" if flatten else ""
+        watched.append(Watched("the guest's orientation", [], None, False, treatment, guest_ends=ends))
+    if _solvent(model, funnel):
+        heights = finder.cylindrical(positions, guest.tolist())[0]
+        site = heights[heights <= np.median(heights)].mean()
+        if bound and not bound[0] <= heights.mean() <= bound[1]:
+            site = np.mean(bound)
+        watched.append(Watched("the water in the site", [], None, False, "", site_height=round(float(site), 3)))
+    return watched
+
+
+def pose_coordinate(item: Watched, model: Model, funnel: Funnel) -> Coordinate:
+    """Return the coordinate of something that `watch_pose` listed."""
+    if item.site_height is not None:
+        return SolventInSite(funnel.displacement, item.site_height, _solvent(model, funnel))
+    tail, head = item.guest_ends
+    return Orientation(tail, head, funnel.displacement)
+
+
+def _solvent(model: Model, funnel: Funnel) -> list[int]:
+    return np.setdiff1d(solvent_atoms(model), np.concatenate(guest_and_host(model, funnel.displacement))).tolist()

@@ -1,0 +1,114 @@
+"""The coordinate of a binding free energy for a bound complex: its axis, funnel, windows and bound range."""
+
+import json
+import math
+import textwrap
+
+import numpy as np
+
+from omm_ghmc.model.guests import molecules_of
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.way_out import WayOut, find_host, find_way_out
+from omm_ghmc.support.errors import GHMCError, warn
+from omm_ghmc.support.units import Array
+
+# All in nm.
+_SPACING = 0.1  # of the windows
+_INWARDS = 0.3  # from the site to the first window
+_UNBOUND = 0.9  # between the host's and the guest's atoms, at the last window
+_CONTACT = 0.3  # between those, where the bound range and the cone end
+_RADIUS = 0.2  # of the cylinder
+_ROOM_IN_SITE = 0.5  # from the guest's centre to the wall
+_WALL_DEPTH = 0.15  # beyond which the guest does not get
+_NARROWEST_WAY = 0.2  # from the axis to the host's atoms
+_FAR_OFF_AXIS = 0.3
+
+_STIFFNESS = 2000  # kJ/mol/nm²
+
+_LINES = """\
+name = "z"
+# The axis runs from a group of the host's atoms below the site to one at its mouth, from which z is measured.
+displacement = [
+    {outer},
+    {guest},
+]
+axis = [
+    {inner},
+    {outer},
+]
+# The guest starts at z = {way.site:.2f} nm, and the host ends at {way.rim:.2f} nm.
+windows = {{ start = "{start:.1f} nm", stop = "{stop:.1f} nm", step = "{spacing} nm" }}
+bound = ["{start:.1f} nm", "{leaves:.1f} nm"]
+funnel = {{ radius = "{radius} nm", stiffness = "{stiffness} kJ/mol/nm^2", cone_end = "{leaves:.1f} nm", \
+angle = "{angle} deg" }}"""
+
+
+def binding_coordinate(model: Model, positions: Array, guest_atoms: list[int], selection: str) -> str:
+    """Return the lines of [[coordinate]] that take the selected guest out of its host, and warn of what may not do."""
+    guest = np.array(guest_atoms)
+    if np.ptp(model.molecules.labels[guest]):
+        raise GHMCError(
+            f"The guest {selection!r} has atoms in {len(set(model.molecules.labels[guest]))} molecules. Select one, "
+            "as with 'resid 1'."
+        )
+    if molecules_of(model, guest_atoms).sum() > len(model.masses) / 2 and model.molecules.labels.max() > 0:
+        warn(f"The guest {selection!r} is the larger part of the System. Check that it is not the host.")
+    whole = positions.copy()
+    model.molecules.make_whole(whole, model.particles.box)
+    way = find_way_out(model, guest, find_host(model, guest, whole), whole)
+
+    start = _on_grid(way.site - _INWARDS)
+    leaves = _on_grid(way.rim + way.guest_radius / 2 + _CONTACT)
+    stop = _on_grid(way.rim + way.guest_radius + _UNBOUND)
+    slope = (way.offset + _ROOM_IN_SITE - _RADIUS) / (leaves - way.site)
+    _warn_of_the_way(way)
+    if model.periodic:
+        _warn_of_the_box(way, stop, model.particles.box.diagonal().min())
+    return _LINES.format(
+        inner=_listed(way.inner),
+        outer=_listed(way.outer),
+        guest=json.dumps(selection, ensure_ascii=False),
+        way=way,
+        start=start,
+        stop=stop,
+        spacing=_SPACING,
+        leaves=leaves,
+        radius=_RADIUS,
+        stiffness=_STIFFNESS,
+        angle=5 * math.ceil(math.degrees(math.atan(slope)) / 5),
+    )
+
+
+def _on_grid(height: float) -> float:
+    return round(height / _SPACING) * _SPACING + 0  # adding 0 turns −0.0 into 0.0
+
+
+def _listed(atoms: list[int]) -> str:
+    return "\n     ".join(textwrap.wrap(str(atoms), 110))
+
+
+def _warn_of_the_way(way: WayOut) -> None:
+    """Warn if the host blocks the axis, or if that misses the guest."""
+    if way.clearance < _NARROWEST_WAY:
+        warn(
+            f"The guest has no straight way out: the best one passes {way.clearance:.2f} nm from an atom of the host. "
+            "The host must open for it, which can be too slow to sample. Look at the picture that check draws."
+        )
+    if way.offset > _FAR_OFF_AXIS:
+        warn(
+            f"The axis passes {way.offset:.2f} nm from the guest, since no groups of the host's atoms lie on its way "
+            "out. Look at the picture that check draws, and choose other groups if the funnel does not suit."
+        )
+
+
+def _warn_of_the_box(way: WayOut, stop: float, width: float) -> None:
+    """Warn unless the guest at the last window is clear of the host's images, whichever way the host turns."""
+    height, offset = way.host_centre
+    from_centre = math.hypot(stop - height, offset + _RADIUS)
+    clear_of_images = from_centre + way.guest_radius + _UNBOUND + way.host_radius
+    needed = max(clear_of_images, 2 * math.hypot(stop, _RADIUS + _WALL_DEPTH))
+    if width < needed:
+        warn(
+            f"The box is too small: it is {width:.2f} nm across, and needs {math.ceil(10 * needed) / 10:.1f} nm for "
+            "the unbound guest to be clear of the host's periodic images. Solvate the complex again in a larger one."
+        )
