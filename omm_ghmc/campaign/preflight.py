@@ -86,7 +86,8 @@ def check_reachable(driver: Driver, axes: list[Axis], further: Sequence[float | 
     driver.settle_in_place()
     structures = [sampler.positions.copy()]
     # Following a gradient can stall on the plateaus of a general coordinate, where thermal motion would not.
-    if steered and all(isinstance(coordinate, Expression) for coordinate in coordinates):
+    # And with no forces to keep its shape, it would squash the host that carries an axis.
+    if steered and all(isinstance(one, Expression) and not one._axis_points for one in coordinates):
         start = sampler.snapshot()
         for corner in corners:
             driver.targets = corner

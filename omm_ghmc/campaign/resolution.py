@@ -13,6 +13,7 @@ from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.potentials import check_choice_of_forces
 from omm_ghmc.engines.driver.regions import Plan, Purpose, plan_local_moves
 from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.estimators.profiles.binding import check_binding
 from omm_ghmc.estimators.profiles.diagnostics import BIASED
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.forces.cutoffs import lasting_jumps
@@ -31,6 +32,7 @@ from omm_ghmc.support.units import Array
 from omm_ghmc.support.version import __version__
 
 from . import defaults
+from .binding import geometry_of, inspect_complex
 from .call import CampaignCall
 from .engines import choose_engine
 from .preflight import check_reachable, cutoff_notes, geometry_driver, input_notes, strain_notes
@@ -145,6 +147,11 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
         bound=call.bound,
         first_spacing=float(np.median(axes[0].widths)),
     )
+    manifest.complex = inspect_complex(model, start, manifest, axes, conditions)
+    if call.bound and not stored:  # a run that has begun may go on, for the sake of its profile
+        check_binding(
+            axes, geometry_of(manifest, manifest.complex), call.bound, settings.kt, bool(options.target_error)
+        )
     _check_window_number(call.window, manifest, stored)
     given = frozenset(name for name in call.given if not is_word(getattr(call, name), "auto"))
     return ResolvedCampaign(

@@ -32,6 +32,7 @@ def continued(directory: RunDirectory, campaign: ResolvedCampaign) -> tuple[Mani
 
     manifest.steps = max(manifest.steps, wanted.steps)
     manifest.bound = wanted.bound or manifest.bound
+    manifest.complex = manifest.complex or wanted.complex
     manifest.verdict = None
     manifest.options = manifest.options.but(
         pulls=max(manifest.options.pulls, wanted.options.pulls),

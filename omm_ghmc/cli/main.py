@@ -24,7 +24,7 @@ from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
 from omm_ghmc.support.contexts.platforms import GPU_PLATFORMS, available_cores, choose_platform
 from omm_ghmc.support.errors import GHMCError, GHMCWarning, recorded
-from omm_ghmc.support.files.storage import make_folder
+from omm_ghmc.support.files.storage import make_folder, write_atomically
 from omm_ghmc.support.version import __version__
 
 from .display import say, summary
@@ -116,7 +116,7 @@ def analyze(
 
 @app.command()
 def check(job_file: JobPath, workers: Workers = None) -> None:
-    """Show what a job would do and how long it would take, without running it."""
+    """Show what a job would do and how long it would take, without running it. A funnel is drawn in JOB-funnel.png."""
     job = load_job(job_file)
     workers = workers or _default_workers(job)
     result = preview(job, workers)
@@ -124,6 +124,13 @@ def check(job_file: JobPath, workers: Workers = None) -> None:
     say(f"Estimated run time: {duration(result.seconds)} on {result.workers} worker(s)")
     for note in result.notes:
         say(f"Warning: {note}", "yellow")
+    if result.picture:
+        path = Path(f"{job_file.stem}-funnel.png")
+        try:
+            write_atomically(path, result.picture)
+            say(f"Drew the funnel over the structure in {path}")
+        except GHMCError as error:  # the job itself is sound
+            say(f"Warning: The funnel was not drawn. {error}", "yellow")
 
 
 @app.command()

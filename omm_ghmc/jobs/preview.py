@@ -20,6 +20,7 @@ from omm_ghmc.model.readers.force_switch import start_of_force_switch
 from omm_ghmc.model.readers.solvent import METHODS
 from omm_ghmc.support.units import Array
 
+from .picture import funnel_picture
 from .timing import estimate_seconds
 
 _MOST_VALUES_LISTED = 40
@@ -28,12 +29,16 @@ _TREATMENTS = {"jumps": "Jumps", "flatten": "Flatten", "": "Only watched"}
 
 @dataclass(frozen=True)
 class Preview:
-    """The lines that describe a job, its warnings, and how long it would take on the workers that it can use."""
+    """The lines that describe a job, its warnings, and how long it would take on the workers that it can use.
+
+    `picture` is a PNG file of its funnel over the structure, if it has one.
+    """
 
     lines: list[str]
     notes: list[str]
     workers: int
     seconds: float
+    picture: bytes | None = None
 
 
 def preview(job: CampaignCall, workers: int) -> Preview:
@@ -44,7 +49,7 @@ def preview(job: CampaignCall, workers: int) -> Preview:
     lines = [*_system(campaign), *_coordinates(campaign), *_sampling(manifest), _proposal_forces(campaign)]
     if campaign.model.periodic or manifest.settings.local_cycle:
         lines.append(_local_moves(campaign))
-    return Preview(lines, manifest.notes, workers, estimate_seconds(campaign, workers))
+    return Preview(lines, manifest.notes, workers, estimate_seconds(campaign, workers), funnel_picture(campaign))
 
 
 def _system(campaign: ResolvedCampaign) -> Iterator[str]:
@@ -122,6 +127,10 @@ def _coordinates(campaign: ResolvedCampaign) -> Iterator[str]:
     if manifest.bound:
         low, high = manifest.bound
         yield f"Binding free energy: for the bound range {low:g} to {high:g} nm"
+        for number in manifest.complex.on_host if manifest.complex else ():
+            yield f"  of the host as restrained by {manifest.conditions[number]}"
+        if manifest.complex and manifest.complex.caveat:
+            yield f"  {manifest.complex.caveat}"
     if campaign.starts:
         label = campaign.axes[0].label
         values = campaign.starts.values[:, 0]

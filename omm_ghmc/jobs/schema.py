@@ -7,7 +7,15 @@ from pydantic import BeforeValidator, create_model, model_validator
 
 from omm_ghmc.campaign.call import SamplingKeywords
 from omm_ghmc.model.readers.settings import SystemSection
-from omm_ghmc.model.readers.settings.sections import Count, Length, Section, Strings, checked, quantities_like, with_unit
+from omm_ghmc.model.readers.settings.sections import (
+    Count,
+    Length,
+    Section,
+    Strings,
+    checked,
+    quantities_like,
+    with_unit,
+)
 from omm_ghmc.support.errors import choice
 from omm_ghmc.support.options.declaration import REQUIRED, Option
 

@@ -12,8 +12,8 @@ from omm_ghmc.sampling.local.region import ALWAYS, NEVER, Layout
 from omm_ghmc.support.arrays import as_pairs
 from omm_ghmc.support.errors import GHMCError
 
+from .complexes.guests import points_off_the_axis
 from .graph import Graph
-from .guests import points_off_the_axis
 from .model import Model
 
 _SMALL_POINT = 100  # atoms; a larger point, such as a membrane or a protein, is no centre

@@ -1,14 +1,17 @@
-"""Build the two coarse models under systems/: a host with its guest, and a slab with a solute."""
+"""Build the coarse models under systems/: a ring and a bowl with their guests, and a slab with a solute."""
 
 import itertools
 
 import numpy as np
 import openmm
 from openmm import app, unit
+from scipy.spatial.transform import Rotation
 
 from scripts.build.structures import SYSTEMS, relax, write
 
 RING, SLAB_BOX = 8, (1.6, 1.6, 4.0)
+BOWL = 15  # beads
+BOWL_DEPTH, BOWL_SIGMA = 1.5, 0.36  # of the Lennard-Jones energy between a bead of the bowl and one of its guest
 
 
 def _beads(residues: list[tuple[str, int]], mass: float) -> tuple[app.Topology, openmm.System]:
@@ -48,6 +51,31 @@ def host_guest() -> tuple[app.Topology, openmm.System, unit.Quantity]:
     return topology, system, np.vstack([ring, [[0.01, 0, 0], [0.01, 0, 0.2]]]) * unit.nanometer
 
 
+def bowl() -> tuple[app.Topology, openmm.System, unit.Quantity]:
+    """A bowl of beads on springs, which opens along no axis of the box, and a rigid guest of two beads in it."""
+    topology, system = _beads([("HST", BOWL), ("GST", 2)], 40)
+    layers = []
+    for count, radius, height in ((1, 0, -0.47), (6, 0.32, -0.32), (8, 0.44, 0)):
+        turns = 2 * np.pi * np.arange(count) / count
+        layers.append(np.column_stack([radius * np.cos(turns), radius * np.sin(turns), np.full(count, height)]))
+    beads = np.vstack(layers)
+    springs = openmm.HarmonicBondForce()
+    atoms = list(topology.atoms())
+    for first, second in itertools.combinations(range(BOWL), 2):
+        springs.addBond(first, second, np.linalg.norm(beads[first] - beads[second]), 1500)
+    # No bead is drawn with four bonds, which would make it a stereocentre.
+    rings = [*itertools.pairwise([*range(1, 7), 1]), *itertools.pairwise([*range(7, BOWL), 7])]
+    for first, second in [*rings, (0, 2), (0, 4), (0, 6), (1, 7), (3, 10), (5, 12)]:
+        topology.addBond(atoms[first], atoms[second])
+    system.addForce(springs)
+    topology.addBond(atoms[BOWL], atoms[BOWL + 1])
+    system.addConstraint(BOWL, BOWL + 1, 0.2)
+    energy = f"4*{BOWL_DEPTH}*(({BOWL_SIGMA}/r)^12 - ({BOWL_SIGMA}/r)^6)"
+    _attraction(system, energy, range(BOWL), range(BOWL, BOWL + 2), False)
+    positions = np.vstack([beads, [[0.01, 0, -0.07], [0.01, 0, 0.13]]])
+    return topology, system, Rotation.from_rotvec([0.7, 0.4, 0]).apply(positions) * unit.nanometer
+
+
 def slab() -> tuple[app.Topology, openmm.System, unit.Quantity]:
     """Two frozen sheets of soft beads, which lie across a face of the box, and a solute of one bead."""
     topology, system = _beads([("SLB", 1)] * 32 + [("SOL", 1)], 40)
@@ -62,9 +90,9 @@ def slab() -> tuple[app.Topology, openmm.System, unit.Quantity]:
 
 
 def main() -> None:
-    for name, (topology, system, positions) in (("host-guest", host_guest()), ("slab", slab())):
+    for name, (topology, system, positions) in (("host-guest", host_guest()), ("bowl", bowl()), ("slab", slab())):
         (SYSTEMS / name).mkdir(exist_ok=True)
-        write(f"{name}/{name}.pdb", topology, relax(system, positions) if name == "host-guest" else positions)
+        write(f"{name}/{name}.pdb", topology, positions if name == "slab" else relax(system, positions))
         (SYSTEMS / name / "system.xml").write_text(openmm.XmlSerializer.serialize(system))
 
 

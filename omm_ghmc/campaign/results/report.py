@@ -10,14 +10,16 @@ import numpy as np
 
 from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS, DisplayUnits
 from omm_ghmc.estimators.core.record import ProfileRecord
-from omm_ghmc.estimators.display import figures, wording
+from omm_ghmc.estimators.display import figures, funnels, wording
 from omm_ghmc.estimators.display.drawing import BAND_WIDTH
 from omm_ghmc.estimators.display.tables import profile_csv
+from omm_ghmc.estimators.profiles.binding import Binding
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.files.storage import write_atomically
 
 from . import markup, report_tables
 from .results import Results
+from .watched import History
 
 _BANDS = f"Bands reach {BAND_WIDTH} standard errors either side."
 
@@ -26,26 +28,28 @@ _BANDS = f"Bands reach {BAND_WIDTH} standard errors either side."
 class Outcome:
     """What the report and the command line both say of a run, in the units shown.
 
-    `binding` is the sentence with the binding free energy, and `bound` its range in nm. Without one, they are empty
-    and None. `warnings` includes those about the binding free energy.
+    `binding` is the sentence with the binding free energy, and `bound` and `plateau` are its ranges in nm. Without
+    one, they are empty and None. `warnings` includes those about the binding free energy.
     """
 
     record: ProfileRecord
     shown: DisplayUnits
     binding: str
     bound: list[float] | None
+    plateau: tuple[float, float] | None
     warnings: list[str]
 
     @classmethod
     def of(cls, results: Results, shown: DisplayUnits) -> Self:
         """Gather the outcome of a run."""
         record = results.profile._record()
-        value, error, binding_warnings = results.binding() or (math.nan, math.nan, [])
+        value, error, binding_warnings, plateau = results.binding() or Binding(math.nan, math.nan, [])
         return cls(
             record=record,
             shown=shown,
             binding=wording.binding_sentence(value, error, shown),
             bound=results.manifest.bound if math.isfinite(value) else None,
+            plateau=plateau,
             warnings=[shown.text(message, record.names) for message in [*record.warnings, *binding_warnings]],
         )
 
@@ -54,7 +58,7 @@ def write_results(results: Results, folder: Path | None = None, shown: DisplayUn
     """Write the table, the plot and the report, by default into the run directory."""
     folder = folder or results.directory.path
     outcome = Outcome.of(results, shown)
-    plot = figures.png(figures.free_energy_figure(outcome.record, shown, outcome.bound))
+    plot = figures.png(figures.free_energy_figure(outcome.record, shown, outcome.bound, outcome.plateau))
     write_atomically(folder / "profile.csv", profile_csv(outcome.record, shown))
     write_atomically(folder / "profile.png", plot)
     write_atomically(folder / "report.html", _page(results, outcome, plot))
@@ -75,10 +79,12 @@ def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
 
     sections = {
         "Free energy": _free_energy_section(outcome, free_energy_plot),
+        "The guest in the funnel": _funnel_section(results, outcome),
         "Mean force": _mean_force_section(record, shown),
         "Convergence": _convergence_section(results, outcome),
         "Work": _work_section(record, shown),
-        "Slowest torsions": _torsion_section(results, record, shown),
+        "Orientation and water": _watched_section(results.watched.poses(), record, shown),
+        "Slowest torsions": _watched_section(results.watched.slowest(), record, shown),
         "Acceptance": _acceptance_section(record, shown, by_window=not is_slow_growth),
         "Values": report_tables.values(record, shown, with_acceptance=not is_slow_growth),
         "Chains of pulls" if is_slow_growth else "Windows": report_tables.windows(results, shown),
@@ -114,7 +120,26 @@ def _free_energy_section(outcome: Outcome, plot: bytes) -> str:
         caption += (
             f" The ligand counts as bound in the shaded range, from {factor * low:g} to {factor * high:g} {symbol}."
         )
+        if outcome.plateau is not None:
+            first, last = outcome.plateau
+            caption += f" It counts as free on the plateau, from {factor * first:g} to {factor * last:g} {symbol}."
     return markup.image(plot, "Free energy") + markup.paragraphs([caption, wording.conventions(record, outcome.shown)])
+
+
+def _funnel_section(results: Results, outcome: Outcome) -> str:
+    funnel = results.profile._binding_geometry.funnel
+    if funnel is None or outcome.record.is_surface:
+        return ""
+    index, shape = funnel
+    axis = outcome.record.axes[0]
+    radii = shape.radius_at(axis.values)
+    visits = {place: (radii[place] + beyond, weights) for place, beyond, weights in results.restrained_values(index)}
+    figure = funnels.visits_figure(axis, shape, visits, outcome.shown, outcome.bound, outcome.plateau)
+    caption = (
+        "Each bar covers the middle 90% of the guest's distances from the axis, and its dot is the median. In the "
+        "site the guest should stay clear of the wall, and on the plateau it should reach it."
+    )
+    return markup.image(figures.png(figure), "The guest in the funnel") + markup.paragraphs([caption])
 
 
 def _mean_force_section(record: ProfileRecord, shown: DisplayUnits) -> str:
@@ -152,9 +177,9 @@ def _work_section(record: ProfileRecord, shown: DisplayUnits) -> str:
     return markup.image(plot, "Work") + markup.paragraphs(["The estimate is sound only if the two overlap."])
 
 
-def _torsion_section(results: Results, record: ProfileRecord, shown: DisplayUnits) -> str:
+def _watched_section(histories: list[History], record: ProfileRecord, shown: DisplayUnits) -> str:
     images = []
-    for history in results.watched.slowest():
+    for history in histories:
         windows = sorted(history.visits)
         watched = figures.WatchedCoordinate(
             name=history.coordinate.name,

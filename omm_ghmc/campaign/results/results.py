@@ -3,10 +3,12 @@
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from omm_ghmc.campaign.binding import geometry_of, inspect_stored_complex
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.runs.windows import Progress
@@ -15,7 +17,7 @@ from omm_ghmc.campaign.windows.rounds import RELEVANT, worst_error
 from omm_ghmc.estimators.core.estimates import Series
 from omm_ghmc.estimators.core.grid import flat_index, is_on_grid
 from omm_ghmc.estimators.profiles.assembly import assemble
-from omm_ghmc.estimators.profiles.binding import Binding, BindingGeometry
+from omm_ghmc.estimators.profiles.binding import Binding
 from omm_ghmc.estimators.profiles.profile import Profile
 from omm_ghmc.estimators.profiles.pulls import Pulls
 from omm_ghmc.estimators.profiles.work import equilibrium_states, profile_from_work
@@ -77,12 +79,8 @@ class Results:
         profile.warnings += self.watched.warnings()
         profile.conditions = list(manifest.conditions)
         profile.notes = self.watched.notes()
-        profile._binding_geometry = BindingGeometry(
-            points=manifest.coordinates[0].get("points", []),
-            restraints=manifest.extras.get("restraints", []),
-            energies=self._restraint_energies(),
-            box=np.array(manifest.box),
-        )
+        findings = manifest.complex or inspect_stored_complex(self.directory, manifest, profile._axes)
+        profile._binding_geometry = replace(geometry_of(manifest, findings), wall_forces=self._wall_forces())
         if manifest.verdict:
             self._say_why_it_stopped(profile, manifest.verdict)
         return profile
@@ -217,30 +215,28 @@ class Results:
                 f"{self.manifest.options.target_error:g}. {remedy} and run again to go on."
             )
 
-    def _restraint_energies(self) -> Array:
-        """Return the mean energy of the restraints, by place. Only a tube's is ever needed, so periods are ignored."""
+    def _wall_forces(self) -> Array:
+        """Return the mean magnitude of each restraint's force, by place. A tube has no period to mind."""
         restraints = self.manifest.extras.get("restraints", ())
-        energies = np.zeros(self.bare.free_energy.size)
-        if not restraints:
-            return energies
-        for place, rows, weights in self._weighted_states():
-            total_weight = max(weights.sum(), 1e-300)  # a window may have no samples
-            for restraint, values in zip(restraints, rows[:, -len(restraints) :].T, strict=True):
-                low, high = restraint["interval"]
-                squares = (values - np.clip(values, low, high)) ** 2
-                energies[place] += restraint["stiffness"] / 2 * (weights @ squares) / total_weight
-        return energies
+        forces = np.zeros((self.bare.free_energy.size, len(restraints)))
+        for index, restraint in enumerate(restraints):
+            for place, values, weights in self.restrained_values(index):
+                depths = np.abs(values - np.clip(values, *restraint["interval"]))
+                total_weight = max(weights.sum(), 1e-300)  # a window may have no samples
+                forces[place, index] = restraint["stiffness"] * (weights @ depths) / total_weight
+        return forces
 
-    def _weighted_states(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield each place with its samples and their weights. The restrained coordinates are the last columns."""
+    def restrained_values(self, index: int) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each place, with the values that one restrained coordinate took there and their weights."""
+        column = index - len(self.manifest.extras["restraints"])  # they are the last ones
         for number, place in self.places.items():
             rows = np.vstack(self._samples[number])
-            yield place, rows, rows[:, OBSERVATION + WEIGHT]
+            yield place, rows[:, column], rows[:, OBSERVATION + WEIGHT]
         if self.manifest.is_slow_growth and self.manifest.options.traces_pulls:
             axis = self.manifest.path_axis
             traced, weights = equilibrium_states(axis, self._pulls(1.0))
             for place in range(len(axis)):
-                yield place, traced[:, place], weights[:, place]
+                yield place, traced[:, place, column], weights[:, place]
 
 
 def _first_part(rows: Array, fraction: float) -> Array:

@@ -6,10 +6,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from omm_ghmc.campaign.runs.manifest import Manifest
-from omm_ghmc.estimators.core.estimates import Series
+from omm_ghmc.estimators.core.estimates import Series, estimate
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.profiles.diagnostics import Diagnostics
-from omm_ghmc.estimators.profiles.hidden_barriers import BINS, BasinVisits, Watched, barrier_warning, count_visits
+from omm_ghmc.estimators.profiles.hidden_barriers import (
+    BINS,
+    BasinVisits,
+    Watched,
+    barrier_warning,
+    count_visits,
+    pose_warning,
+    poses_differ,
+)
 from omm_ghmc.estimators.profiles.profile import Profile
 from omm_ghmc.estimators.profiles.pulls import Pulls, as_series
 from omm_ghmc.support.files.storage import Json
@@ -72,6 +80,7 @@ class WatchedCoordinates:
         self._manifest = manifest
         self._profile = profile
         self._surveys = surveys
+        self._traces = traces
         self._histories = [self._history(index, traces) for index in range(len(manifest.watched))]
 
     def _history(self, index: int, traces: dict[int, Traces]) -> History:
@@ -118,11 +127,27 @@ class WatchedCoordinates:
             # The same pulls pass all values, so their errors add up, and not in quadrature.
             widths = [width * len(widths) ** 0.5 for width in widths]
         warnings = []
-        for history in self._histories:
+        for index, history in enumerate(self._histories):
             warning = barrier_warning(history.coordinate, history.visits, widths, profile._kt, diagnostics.names)
+            if warning is None and (places := self._split_by_pose(index)):
+                warning = pose_warning(history.coordinate, diagnostics.names(places))
             if warning is not None:
                 warnings.append(warning)
         return warnings
+
+    def _split_by_pose(self, index: int) -> list[int]:
+        """Return the places whose walkers differ both in their mean force and in this part of a guest's pose.
+
+        That needs no basins, which a count of water often lacks.
+        """
+        if self._manifest.is_slow_growth or not self._manifest.watched[index].is_of_pose:
+            return []
+        kt = self._profile._kt
+        estimates = {}
+        for place, seen in self._traces.items():
+            if poses_differ([table[:, index] for table in seen.values]) and (found := estimate(seen.series, kt)):
+                estimates[place] = found
+        return Diagnostics(self._profile._axes, estimates, kt).check_walkers() if estimates else []
 
     def notes(self) -> list[str]:
         """Return sentences that say where jumps turn each coordinate, and where a bias flattens it."""
@@ -144,9 +169,14 @@ class WatchedCoordinates:
     def _where(self, windows: int) -> str:
         return "all pulls" if self._manifest.is_slow_growth else f"{windows} of {len(self._surveys)} windows"
 
+    def poses(self) -> list[History]:
+        """Return the orientation of a guest and the water in its site, as far as they were followed."""
+        return [history for history in self._histories if history.coordinate.is_of_pose and history.visits]
+
     def slowest(self, most: int = 3) -> list[History]:
-        """Return the coordinates that have a barrier, with those that cross it least often first."""
-        with_barrier = [history for history in self._histories if _fewest_crossings(history)]
+        """Return the other coordinates that have a barrier, with those that cross it least often first."""
+        others = [history for history in self._histories if not history.coordinate.is_of_pose]
+        with_barrier = [history for history in others if _fewest_crossings(history)]
         return sorted(with_barrier, key=lambda history: np.mean(_fewest_crossings(history)))[:most]
 
 

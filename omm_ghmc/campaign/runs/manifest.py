@@ -10,6 +10,7 @@ import numpy as np
 from omm_ghmc.campaign.windows.records import Window
 from omm_ghmc.campaign.windows.settings import CampaignSettings
 from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.estimators.profiles.binding_geometry import SystemFindings
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.sampling.observer import FORCES, OBSERVATION
@@ -42,6 +43,7 @@ class Manifest:
     watched: list[Watched] = field(default_factory=list)  # for hidden barriers
     path: list[float] = field(default_factory=list)  # the values that slow growth passes; otherwise empty
     bound: list[float] | None = None  # the range in which a ligand counts as bound
+    complex: SystemFindings | None = None  # what bears on a binding free energy; None from earlier releases
     first_spacing: float = 0.0  # of the windows, before rounds added any
     verdict: str | None = None  # why a run with a target error stopped: "target", "budget" or "grid"
 
@@ -55,6 +57,8 @@ class Manifest:
         fields["labels"] = [Label(**label) for label in fields["labels"]]
         fields["windows"] = [Window(**window) for window in fields["windows"]]
         fields["watched"] = [Watched(**item) for item in fields.get("watched", ())]
+        if fields.get("complex"):
+            fields["complex"] = SystemFindings(**fields["complex"])
         return cls(**fields)
 
     def to_json(self) -> str:

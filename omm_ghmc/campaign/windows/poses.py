@@ -9,7 +9,7 @@ from omm_ghmc.geometry.coordinates.axial import AxisFinder, Orientation, Solvent
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.funnel import Funnel
 from omm_ghmc.geometry.coordinates.restraint import Restraint
-from omm_ghmc.model.guests import guest_and_host, heavy_atoms, solvent_atoms, two_ends
+from omm_ghmc.model.complexes.guests import guest_and_host, heavy_atoms, solvent_atoms, two_ends
 from omm_ghmc.model.model import Model
 from omm_ghmc.support.units import Array
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from omm_ghmc.geometry.coordinates.geometric import Expression
-from omm_ghmc.model.guests import points_off_the_axis
+from omm_ghmc.model.complexes.guests import points_off_the_axis
 from omm_ghmc.sampling.terms import KNOTS, LOWER, STIFFNESS, UPPER
 from omm_ghmc.support.units import Array, wrap
 

@@ -120,12 +120,16 @@ def draw_cells(
 
 
 def draw_free_energy(
-    panel: Axes, record: ProfileRecord, shown: DisplayUnits, bound: Sequence[float] | None = None
+    panel: Axes,
+    record: ProfileRecord,
+    shown: DisplayUnits,
+    bound: Sequence[float] | None = None,
+    plateau: Sequence[float] | None = None,
 ) -> None:
-    """Draw a profile or a surface, under a title with its conditions and warnings. `bound` is a range to shade."""
+    """Draw a profile or a surface, under a title with its conditions and warnings. The two ranges are shaded."""
     label = f"free energy ({shown.energy_unit})"
     if not record.is_surface:
-        _draw_profile(panel, record, shown, bound)
+        _draw_profile(panel, record, shown, bound, plateau)
         panel.set_ylabel(label)
     elif min(record.free_energy.shape) > 1 and np.isfinite(record.free_energy).all():
         _draw_contours(panel, record, shown, label)
@@ -134,20 +138,35 @@ def draw_free_energy(
     _add_caveats(panel, record, shown)
 
 
-def _draw_profile(panel: Axes, record: ProfileRecord, shown: DisplayUnits, bound: Sequence[float] | None) -> None:
+def _draw_profile(
+    panel: Axes,
+    record: ProfileRecord,
+    shown: DisplayUnits,
+    bound: Sequence[float] | None,
+    plateau: Sequence[float] | None,
+) -> None:
     axis = record.axes[0]
     draw_band(panel, axis, shown, tables.free_energy_column(record, shown), "F = -kT ln(density)")
     if record.has_shell_term:
         corrected = tables.corrected_column(record, shown)
         draw_band(panel, axis, shown, corrected, corrected.name)
     widen(panel, shown.energy * NEGLIGIBLE * record.kt)
-    if bound is not None:
-        factor, _ = shown.values(axis.label)
-        below_legend = 1 - 2 * _LEGEND_ROW
-        panel.axvspan(
-            factor * bound[0], factor * bound[1], 0, below_legend, color="0.92", zorder=0, label="bound range"
-        )
-    legend_on_top(panel, columns=3, title=f"band: ± {BAND_WIDTH} standard errors")
+    factor, _ = shown.values(axis.label)
+    shade_ranges(panel, factor, bound, plateau, top=1 - 2 * _LEGEND_ROW)
+    legend_on_top(panel, columns=4, title=f"band: ± {BAND_WIDTH} standard errors")
+
+
+def shade_ranges(
+    panel: Axes,
+    factor: float,
+    bound: Sequence[float] | None,
+    plateau: Sequence[float] | None,
+    top: float = 1 - _LEGEND_ROW,
+) -> None:
+    """Shade the ranges in which a guest counts as bound and as free, up to the share `top` of the panel's height."""
+    for ends, colour, label in ((bound, "0.92", "bound range"), (plateau, "#e3f2e1", "plateau")):
+        if ends is not None:
+            panel.axvspan(factor * ends[0], factor * ends[1], 0, top, color=colour, zorder=0, label=label)
 
 
 def _draw_contours(panel: Axes, record: ProfileRecord, shown: DisplayUnits, label: str) -> None:

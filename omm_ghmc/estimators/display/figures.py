@@ -44,10 +44,15 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def free_energy_figure(record: ProfileRecord, shown: DisplayUnits, bound: Sequence[float] | None = None) -> Figure:
-    """Draw a profile with its bound range, or a surface beside its errors."""
-    figure, panels = _new_figure(len(record.axes), titled=bool(record.conditions or record.warnings))
-    drawing.draw_free_energy(panels[0], record, shown, bound)
+def free_energy_figure(
+    record: ProfileRecord,
+    shown: DisplayUnits,
+    bound: Sequence[float] | None = None,
+    plateau: Sequence[float] | None = None,
+) -> Figure:
+    """Draw a profile with its bound range and its plateau, or a surface beside its errors."""
+    figure, panels = new_figure(len(record.axes), titled=bool(record.conditions or record.warnings))
+    drawing.draw_free_energy(panels[0], record, shown, bound, plateau)
     if record.is_surface:
         label = f"standard error ({shown.energy_unit})"
         drawing.draw_cells(panels[1], record.axes, shown, shown.energy * record.error, label)
@@ -56,7 +61,7 @@ def free_energy_figure(record: ProfileRecord, shown: DisplayUnits, bound: Sequen
 
 def mean_force_figure(record: ProfileRecord, shown: DisplayUnits) -> Figure:
     """Draw a profile's mean force beside its Fixman term, or the two mean forces of a surface."""
-    figure, panels = _new_figure(2)
+    figure, panels = new_figure(2)
     if record.is_surface:
         for k, panel in enumerate(panels):
             force = tables.mean_force_column(record, k, shown)
@@ -85,7 +90,7 @@ def convergence_figure(
     `history` holds the profile from each fraction of the samples, on the grid of the final one at 1.0. The number is
     the binding free energy, if `bindings` has it and its error by fraction, and otherwise the profile's range.
     """
-    figure, (left, middle, right) = _new_figure(3)
+    figure, (left, middle, right) = new_figure(3)
     final = history[1.0]
     unit = shown.energy_unit
     least_range = shown.energy * drawing.NEGLIGIBLE * final.kt
@@ -135,7 +140,7 @@ def watched_figure(record: ProfileRecord, shown: DisplayUnits, watched: WatchedC
     """Draw where a watched coordinate lay in each window, beside how often it changed basin."""
     from matplotlib.ticker import MultipleLocator, ScalarFormatter
 
-    figure, (left, right) = _new_figure(2, titled=True)
+    figure, (left, right) = new_figure(2, titled=True)
     name = wording.in_words(watched.name)
     figure.suptitle(drawing.plain(name[:1].upper() + name[1:]), fontsize="medium", y=0.95)
 
@@ -162,7 +167,7 @@ def work_figure(work: Array, shown: DisplayUnits) -> Figure:
     """Draw the distributions of the work in the two directions. Failed pulls are left out."""
     from matplotlib.ticker import MaxNLocator
 
-    figure, (panel,) = _new_figure(1)
+    figure, (panel,) = new_figure(1)
     upwards, downwards = (shown.energy * row[np.isfinite(row)] for row in work)
     panel.hist([upwards, -downwards], "auto", histtype="stepfilled", alpha=0.5, label=["upwards", "downwards, negated"])
     panel.set(xlabel=f"work ({shown.energy_unit})", ylabel="pulls")
@@ -175,7 +180,7 @@ def acceptance_figure(record: ProfileRecord, shown: DisplayUnits) -> Figure:
     """Draw the share of each outcome of the proposals, stacked in each window."""
     from matplotlib.ticker import PercentFormatter
 
-    figure, (panel,) = _new_figure(1)
+    figure, (panel,) = new_figure(1)
     x = _place_windows(panel, record, shown)
     width = 0.9 * np.diff(x).min() if len(x) > 1 else 1
     bottom = np.zeros(len(x))
@@ -195,7 +200,7 @@ def acceptance_figure(record: ProfileRecord, shown: DisplayUnits) -> Figure:
     return figure
 
 
-def _new_figure(panels: int, titled: bool = False) -> tuple[Figure, list[Axes]]:
+def new_figure(panels: int, titled: bool = False) -> tuple[Figure, list[Axes]]:
     """Return a figure with panels side by side. Its margins are fixed, since a layout engine is slower than drawing."""
     from matplotlib.figure import Figure
 

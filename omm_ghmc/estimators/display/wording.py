@@ -22,7 +22,8 @@ _OUTCOMES = {
 _POINT = r"\d+|\[[\d, ]+\]|<\d+ atoms>"
 _GEOMETRIC = re.compile(
     rf"\b(?P<kind>Distance|Displacement|Angle|Dihedral)\((?P<points>(?:{_POINT})(?:, (?:{_POINT}))*)"
-    r"(?:, (?:axes=)?'(?P<axes>[xyz]+)')?\)"
+    r"(?:, (?:axes=)?'(?P<axes>[xyz]+)'"
+    rf"|, \((?P<start>{_POINT}), (?P<end>{_POINT})\))?\)"
 )
 _OTHER_COORDINATES = (
     (re.compile(r"\bExpression\('(.*)', \[.*\]\)"), r"the expression \1"),
@@ -30,6 +31,7 @@ _OTHER_COORDINATES = (
     (re.compile(r"\bFunctionCoordinate\(([^()]*)\)"), r"the function \1"),
 )
 _RESTRAINT = re.compile(r"Restraint\((?P<coordinate>.*), (?P<stiffness>\S+ kJ/mol/\S+), (?P<limits>[^()]*)\)")
+_FUNNEL = re.compile(r"Funnel\((?P<displacement>.*\)), radius=(?P<shape>[^()]*)\)")
 _LIMITS = {"target=": "at ", "lower=": "above ", "upper=": "below "}
 
 
@@ -103,6 +105,9 @@ def in_words(text: str) -> str:
         for keyword, word in _LIMITS.items():
             limits = limits.replace(keyword, word)
         text = f"{restraint['coordinate']} restrained {limits} by {restraint['stiffness']}"
+    if funnel := _FUNNEL.fullmatch(text):
+        shape = funnel["shape"].replace("cone_end=", "a cone up to ").replace("=", " ")
+        text = f"a funnel (radius {shape}) about {funnel['displacement']}"
     for pattern, words in _OTHER_COORDINATES:
         text = pattern.sub(words, text)
     return _GEOMETRIC.sub(_geometric_in_words, text)
@@ -114,7 +119,10 @@ def _geometric_in_words(match: re.Match[str]) -> str:
         kind = f"{match['axes']} {kind}"
     points = re.findall(_POINT, match["points"])
     if len(points) == 2:
-        return f"the {kind} from {_point_in_words(points[0])} to {_point_in_words(points[1])}"
+        words = f"the {kind} from {_point_in_words(points[0])} to {_point_in_words(points[1])}"
+        if match["start"]:
+            words += f", along the axis from {_point_in_words(match['start'])} to {_point_in_words(match['end'])}"
+        return words
     if all(point.isdigit() for point in points):
         return f"the {kind} of atoms {'-'.join(points)}"
     return f"the {kind} of {' – '.join(map(_point_in_words, points))}"

@@ -21,6 +21,7 @@ _FEWEST_SAMPLES = 20  # of a window that is judged
 _ENOUGH_CROSSINGS = 6  # in one window
 _LARGEST_MISSED_SHARE = 0.15  # of the expected density, in basins that no walker reached
 _LARGEST_ERROR = 0.4  # kT, over all windows
+_DISTINCT = 0.5  # rad or molecules; walkers whose means differ by less have the same pose
 _NAMED_SHARE = 0.3  # of the worst window's error, above which the warning names a window
 
 
@@ -176,6 +177,8 @@ def _rarely_crossed(visits: dict[int, BasinVisits], widths: Sequence[float], kt:
 
 def _remedy(watched: Watched) -> str:
     """Return the advice on how to cross a coordinate's barriers more often."""
+    if watched.is_of_pose:
+        return _remedy_for_pose(watched)
     listed = f"[Dihedral({', '.join(map(str, watched.atoms))})] (in a job file, [{list(watched.atoms)}])"
     if watched.treatment == "flatten":
         return "flatten already lowers it. Raise steps, or hold it as a second coordinate."
@@ -184,3 +187,26 @@ def _remedy(watched: Watched) -> str:
     if watched.can_jump:
         return f"Use jumps={listed}, or jumps='auto'."
     return f"Use flatten={listed}."
+
+
+def _remedy_for_pose(watched: Watched) -> str:
+    if watched.site_height is not None:
+        return "Raise equilibration_steps, which also steers more slowly, and steps. No bias acts on it."
+    if watched.treatment == "flatten":
+        return "flatten already lowers it. Raise equilibration_steps and steps, or give starts in the right pose."
+    return "Use flatten='auto' with 5,000 steps a walker or more, or give starts in the right pose."
+
+
+def poses_differ(traces: Sequence[Array]) -> bool:
+    """Return whether the walkers' means of an orientation or a count of water lie further apart than their spreads."""
+    traces = [trace for trace in traces if len(trace) > 1]
+    if len(traces) < 2:
+        return False
+    gap = np.ptp([trace.mean() for trace in traces])
+    return bool(gap > max(_DISTINCT, 2 * np.mean([trace.std() for trace in traces])))
+
+
+def pose_warning(watched: Watched, where: str) -> str:
+    """Return the warning that names a pose as what sets apart walkers whose mean forces disagree."""
+    subject = watched.name[0].upper() + watched.name[1:]
+    return f"{subject} differs between walkers at {where}, and so do their mean forces. {_remedy_for_pose(watched)}"

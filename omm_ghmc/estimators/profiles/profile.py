@@ -19,7 +19,8 @@ from omm_ghmc.sampling.statistics import Statistics
 from omm_ghmc.support.errors import GHMCError, ProfileWarning, warn
 from omm_ghmc.support.units import BOLTZMANN, Array, Numbers
 
-from .binding import Binding, BindingGeometry, estimate_binding
+from .binding import Binding, estimate_binding
+from .binding_geometry import BindingGeometry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -323,8 +324,9 @@ class Profile:
     def binding_free_energy(self, bound: Numbers) -> tuple[float, float]:
         """Return the standard binding free energy at 1 mol/L.
 
-        The profile must be along a free `Distance`, or along a `Displacement` inside a lateral restraint. A
-        `GHMCWarning` is issued if its unbound end is no plateau, or if the restraint cuts into the bound state.
+        The profile must be along a free `Distance`, or along a `Displacement` inside a `Funnel` or a tube. A
+        `GHMCWarning` is issued if its unbound end is no plateau, if the range or the wall cuts into the bound state,
+        or if the host is restrained.
 
         Parameters
         ----------
@@ -341,7 +343,8 @@ class Profile:
         Raises
         ------
         GHMCError
-            If the profile has any other coordinate or condition, or fewer than two windows beyond `bound`.
+            If the profile has any other coordinate, another condition on the guest, or fewer than two windows beyond
+            `bound`. Also if the host can turn away from a fixed axis, or a force in the System restrains the guest.
 
         Examples
         --------

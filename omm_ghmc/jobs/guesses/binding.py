@@ -6,15 +6,15 @@ import textwrap
 
 import numpy as np
 
-from omm_ghmc.model.guests import molecules_of
+from omm_ghmc.model.complexes.guests import molecules_of
+from omm_ghmc.model.complexes.way_out import WayOut, find_host, find_way_out
 from omm_ghmc.model.model import Model
-from omm_ghmc.model.way_out import WayOut, find_host, find_way_out
 from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
 
 # All in nm.
 _SPACING = 0.1  # of the windows
-_INWARDS = 0.3  # from the site to the first window
+_INWARDS = 0.25  # from the site to the first window
 _UNBOUND = 0.9  # between the host's and the guest's atoms, at the last window
 _CONTACT = 0.3  # between those, where the bound range and the cone end
 _RADIUS = 0.2  # of the cylinder
@@ -53,9 +53,7 @@ def binding_coordinate(model: Model, positions: Array, guest_atoms: list[int], s
         )
     if molecules_of(model, guest_atoms).sum() > len(model.masses) / 2 and model.molecules.labels.max() > 0:
         warn(f"The guest {selection!r} is the larger part of the System. Check that it is not the host.")
-    whole = positions.copy()
-    model.molecules.make_whole(whole, model.particles.box)
-    way = find_way_out(model, guest, find_host(model, guest, whole), whole)
+    way = find_way_out(model, guest, find_host(model, guest, positions), positions)
 
     start = _on_grid(way.site - _INWARDS)
     leaves = _on_grid(way.rim + way.guest_radius / 2 + _CONTACT)

@@ -150,14 +150,14 @@ def test_at_constant_pressure_the_profile_holds_and_a_box_that_cannot_shrink_is_
 
 
 def test_a_tube_that_cuts_into_the_bound_state_is_flagged():
-    """The well does not act across the tube, so a harmonic one has a mean energy of kT everywhere."""
+    """The well does not act across the tube, so a harmonic one feels the mean force √(2 k kT / π) everywhere."""
     system = particles(0, 10)
     external(system, "-15*exp(-z^2/0.02)", atoms=[1])
     tube = [Restraint(Displacement(0, 1, axis), 1000, target=0) for axis in "xy"]
     keywords = {"steps": 400, "pulls": 16, "timestep": 0.02, "restraints": tube}
     model = app.Topology(), system, np.array([[0, 0, 0], [0, 0, 0.1]])
     profile = grow(model, Displacement(0, 1, "z"), np.linspace(-0.2, 0.7, 19), **keywords)
-    assert profile._binding_geometry.energies.mean() == pytest.approx(KT, rel=0.15)
+    assert profile._binding_geometry.wall_forces.mean() == pytest.approx((2000 * KT / np.pi) ** 0.5, rel=0.15)
     with pytest.warns(UserWarning, match="cuts into the bound state"):
         profile.binding_free_energy((-0.2, 0.2))
 

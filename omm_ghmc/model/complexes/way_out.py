@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from omm_ghmc.geometry.manifold.manifold import Integers
-from omm_ghmc.support.arrays import image_shifts
+from omm_ghmc.model.model import Model
+from omm_ghmc.model.partners import in_bulk, nearest_distances
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
-from .guests import heavy_atoms, molecules_of
-from .model import Model
-from .partners import in_bulk, nearest_distances
+from .guests import centre_of, gathered, heavy_atoms, molecules_of, sphere_points
 
 _CONTACT = 0.6  # nm between heavy atoms
 _DIRECTIONS = 2000  # that are tried
@@ -21,6 +20,8 @@ _SAME_OPENING = 0.5  # the cosine of the angle to the best direction, within whi
 _REACH = 1.3  # nm from the guest, within which the host's atoms may carry the axis
 _FEWEST_RIGID_ATOMS = 12
 _GROUP_SHARE = 0.35  # of those atoms, at either end of the axis
+_KEPT_SHARE = 0.7  # of a group, once it is centred on the axis
+_LEVEL = 0.06  # nm
 _ON_AXIS = 0.04  # nm
 _SHORTEST_AXIS = 0.15  # nm; the direction of a shorter one would wobble
 _RIM_WIDTH = 1.0  # nm from the axis, within which the host's atoms count as its rim
@@ -58,14 +59,15 @@ def find_host(model: Model, guest: Integers, positions: Array) -> Integers:
     return np.flatnonzero(molecules_of(model, touching.tolist()))
 
 
-def find_way_out(model: Model, guest: Integers, host: Integers, whole: Array) -> WayOut:
-    """Return the axis through the guest that the host crowds least. The molecules must be `whole`."""
-    places = _gathered(model, guest, host, whole)
+def find_way_out(model: Model, guest: Integers, host: Integers, positions: Array) -> WayOut:
+    """Return the axis through the guest that the host crowds least."""
+    places = gathered(model, positions, host, guest)
+    places -= centre_of(model, guest, places)
     host = heavy_atoms(model, host)
     wanted = _least_crowded_direction(places[host])
     inner, outer = _axis_groups(model, host, places, wanted)
-    origin = _centre(model, outer, places)
-    direction = origin - _centre(model, inner, places)
+    origin = centre_of(model, outer, places)
+    direction = origin - centre_of(model, inner, places)
     length = np.linalg.norm(direction)
     if length < _SHORTEST_AXIS:
         raise GHMCError(
@@ -92,23 +94,6 @@ def find_way_out(model: Model, guest: Integers, host: Integers, whole: Array) ->
     )
 
 
-def _centre(model: Model, atoms: Integers, places: Array) -> Array:
-    masses = model.masses[atoms]
-    return np.average(places[atoms], axis=0, weights=masses if masses.any() else None)
-
-
-def _gathered(model: Model, guest: Integers, host: Integers, whole: Array) -> Array:
-    """Return the positions from the guest's centre, with each of the host's molecules in the image that touches it."""
-    places = whole - _centre(model, guest, whole)
-    if model.periodic:
-        labels = model.molecules.labels
-        for molecule in np.unique(labels[host]):
-            own = places[labels == molecule]
-            shifts = image_shifts(own, model.particles.box)
-            places[labels == molecule] += shifts[np.linalg.norm(own + shifts, axis=1).argmin()]
-    return places
-
-
 def _cylindrical(places: Array, direction: Array) -> tuple[Array, Array]:
     """Return the height of each place along a line through the origin, and its distance from that."""
     heights = places @ direction
@@ -117,11 +102,7 @@ def _cylindrical(places: Array, direction: Array) -> tuple[Array, Array]:
 
 def _least_crowded_direction(places: Array) -> Array:
     """Return the middle of the widest opening among these atoms, as seen from the origin."""
-    numbers = np.arange(_DIRECTIONS) + 0.5  # on a Fibonacci spiral, which covers the sphere evenly
-    cosines = 1 - 2 * numbers / _DIRECTIONS
-    turns = np.pi * (1 + 5**0.5) * numbers
-    sines = np.sqrt(1 - cosines**2)
-    directions = np.column_stack([sines * np.cos(turns), sines * np.sin(turns), cosines])
+    directions = sphere_points(_DIRECTIONS)
     squares = (places**2).sum(axis=1)
     crowding = np.empty(_DIRECTIONS)
     for k, direction in enumerate(directions):
@@ -138,10 +119,18 @@ def _axis_groups(model: Model, host: Integers, places: Array, direction: Array) 
     distances = np.linalg.norm(places[atoms], axis=1)
     reach = max(_REACH, np.sort(distances)[:_FEWEST_RIGID_ATOMS].max())
     atoms = atoms[distances <= reach]
-    deepest_first = atoms[np.argsort(places[atoms] @ direction)]
-    count = max(1, round(_GROUP_SHARE * len(atoms)))
-    across = places - np.outer(places @ direction, direction)
-    return _balanced(model, deepest_first[:count], across), _balanced(model, deepest_first[-count:], across)
+    heights = places @ direction
+    across = places - np.outer(heights, direction)
+    return _end_group(model, atoms, -heights, across), _end_group(model, atoms, heights, across)
+
+
+def _end_group(model: Model, atoms: Integers, heights: Array, across: Array) -> Integers:
+    """Return some of the highest atoms, with their centre near the axis. `across` are the vectors from that."""
+    highest = atoms[np.argsort(heights[atoms])][-max(1, round(_GROUP_SHARE * len(atoms))) :]
+    group = _balanced(model, highest, across)
+    if len(group) < _KEPT_SHARE * len(highest):  # they were one side of a level ring, so take all of it
+        group = _balanced(model, atoms[heights[atoms] > heights[highest].min() - _LEVEL], across)
+    return group
 
 
 def _rigid_atoms(model: Model, host: Integers) -> Integers:
@@ -160,7 +149,7 @@ def _balanced(model: Model, atoms: Integers, across: Array) -> Integers:
     """Drop atoms one by one until the group's centre is on the axis, or no nearer. `across` are vectors from it."""
 
     def offset(group: Integers) -> float:
-        return float(np.linalg.norm(_centre(model, group, across)))
+        return float(np.linalg.norm(centre_of(model, group, across)))
 
     while len(atoms) > 1 and offset(atoms) > _ON_AXIS:
         fewer = min((np.delete(atoms, k) for k in range(len(atoms))), key=offset)
