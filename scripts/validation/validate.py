@@ -13,6 +13,7 @@ from openmm import app, unit
 
 from omm_ghmc import Angle, Dihedral, GHMCWarning, Profile, thermodynamic_integration
 from scripts.common import CIRCLE, KT, PHI, RESULTS, alanine, butane, butane_torsion, covered, reference, rms, run_job
+from scripts.validation.binding_in_funnels import bowl_binding, funnel_options, two_funnels
 from scripts.validation.check_answers import binding, fixed_grids, slab_profile, target_error
 from scripts.validation.check_barriers import psi, psi_in_water, valine
 from scripts.validation.check_water import charmm36, density, ensembles
@@ -103,6 +104,7 @@ CHECKS = {
     for check in (
         *(phi, integrator, surface, sodium_chloride, flags, coverage, phi_coverage),
         *(psi, valine, psi_in_water, density, ensembles, charmm36, binding, slab_profile, target_error, fixed_grids),
+        *(bowl_binding, two_funnels, funnel_options),
     )
 }
 

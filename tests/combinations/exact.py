@@ -11,6 +11,8 @@ from .model import KT
 
 def exact_rises(case):
     """How much the free energy and the Fixman term rise from the first window to the last, in kJ/mol."""
+    if "held_displacement" in case:  # it differs from the angle by a constant factor in Z
+        case = case | {"held_angle"}
     first, last = (_heights(case, angle) for angle in model.ANGLES)
     free_energy, fixman_term = last - first
     if "slow_growth" not in case:  # two windows are joined by the trapezoid rule
@@ -94,9 +96,18 @@ def _chain_energy(case, angle, second, torsion, x):
     if "restraint" in case:
         ends = np.linalg.norm(x[:, 3] - x[:, 0], axis=1)
         energy += model.RESTRAINT_STIFFNESS / 2 * (ends - model.RESTRAINT_TARGET) ** 2
+    if "funnel" in case:
+        energy += _funnel_energy(x[:, 3] - x[:, 0], **model.FUNNEL)
     if "virtual_site" in case:
         energy += model.SITE_STIFFNESS / 2 * np.sum(((x[:, 0] + x[:, 3]) / 2 - x[:, 1]) ** 2, axis=1)
     return energy
+
+
+def _funnel_energy(ends, radius, stiffness, cone_end, angle):
+    """The middle bond lies along x. A parabola joins the cone to the cylinder."""
+    depths = np.maximum(cone_end - ends[:, 0], -0.15)
+    wall = radius + np.tan(angle) * np.where(depths < 0.15, (depths + 0.15) ** 2 / 0.6, depths)
+    return stiffness / 2 * np.maximum(0, np.hypot(ends[:, 1], ends[:, 2]) - wall) ** 2
 
 
 def _gram(case, x):

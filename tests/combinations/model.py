@@ -25,6 +25,8 @@ ANCHOR_AT = np.array([0.1, 0.05, -0.1])
 
 SECOND_ANGLE, ANGLE_STIFFNESS, HELD_ANGLE = 1.7, 40, 1.2
 HELD_DISTANCE = 0.5  # from the third bead to the anchor
+HELD_DISPLACEMENT = BOND * (1 - np.cos(HELD_ANGLE))  # of the last bead along the middle bond, so it holds that angle
+FUNNEL = {"radius": 0.02, "stiffness": 800, "cone_end": 0.1, "angle": 0.7}  # from end to end, about that bond
 RESTRAINT_TARGET, RESTRAINT_STIFFNESS = 0.35, 400  # on the chain's ends
 SITE_STIFFNESS = 600  # from the light bead to the midpoint of the chain's ends
 TETHER, TETHER_STIFFNESS = 0.42, 1000

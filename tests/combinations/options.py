@@ -6,7 +6,7 @@ here or its part in model.py and exact.py. The draws and the tests follow.
 
 import numpy as np
 
-from omm_ghmc import Angle, Dihedral, Distance, Restraint
+from omm_ghmc import Angle, Dihedral, Displacement, Distance, Funnel, Restraint
 
 from . import model
 
@@ -17,8 +17,8 @@ FACTORS = [
     WORKFLOWS,
     ("constant_volume", "pressure", "barostat"),
     ("box", "images", "vacuum"),
-    ("nothing_held", "held_angle", "held_distance"),
-    ("no_restraint", "restraint"),
+    ("nothing_held", "held_angle", "held_distance", "held_displacement"),
+    ("no_restraint", "restraint", "funnel"),
     ("no_jumps", "jumps"),
     ("no_flatten", "flatten"),
     ("own_masses", "sampling_masses"),
@@ -37,7 +37,8 @@ FACTORS = [
 
 _NOT_ON_THE_INTEGRATOR = (
     "pressure barostat restraint jumps flatten sampling_masses sampling_hydrogen_mass mass_matrix particle_friction "
-    "friction_matrix virtual_site unadjusted three_stage quick_forces local_moves"
+    "friction_matrix virtual_site unadjusted three_stage quick_forces local_moves funnel "
+    "held_displacement"  # which it holds only in vacuum
 )
 _REFUSALS = {
     "integration": "mass_matrix friction_matrix",
@@ -82,6 +83,8 @@ def keywords(case):
         "pressure": {"pressure": model.PRESSURE},
         "held_angle": {"constraints": [(Angle(1, 2, 3), model.HELD_ANGLE)]},
         "held_distance": {"constraints": [(Distance(2, model.ANCHOR), model.HELD_DISTANCE)]},
+        "held_displacement": {"constraints": [(Displacement(1, 3, (1, 2)), model.HELD_DISPLACEMENT)]},
+        "funnel": {"restraints": [Funnel(Displacement(0, 3, (1, 2)), **model.FUNNEL)]},
         "restraint": {
             "restraints": [Restraint(Distance(0, 3), model.RESTRAINT_STIFFNESS, target=model.RESTRAINT_TARGET)]
         },

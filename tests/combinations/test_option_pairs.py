@@ -42,7 +42,7 @@ def test_every_pair_is_run_or_else_refused_in_every_workflow():
             assert pairs_in(pair | {workflow}).intersection(REFUSED), (sorted(pair), workflow)
 
 
-@pytest.mark.parametrize("option", ["pressure", "held_angle", "restraint", "virtual_site", "plain_cutoff"])
+@pytest.mark.parametrize("option", ["pressure", "held_angle", "restraint", "funnel", "virtual_site", "plain_cutoff"])
 def test_an_option_that_was_ignored_would_show(option):
     change = np.subtract(exact_rises(with_defaults({option})), exact_rises(with_defaults(set())))
     assert abs(change[0]) > 1  # kJ/mol

@@ -19,7 +19,6 @@ from omm_ghmc.support.files.storage import write_atomically
 
 from . import markup, report_tables
 from .results import Results
-from .watched import History
 
 _BANDS = f"Bands reach {BAND_WIDTH} standard errors either side."
 
@@ -83,8 +82,8 @@ def _page(results: Results, outcome: Outcome, free_energy_plot: bytes) -> str:
         "Mean force": _mean_force_section(record, shown),
         "Convergence": _convergence_section(results, outcome),
         "Work": _work_section(record, shown),
-        "Orientation and water": _watched_section(results.watched.poses(), record, shown),
-        "Slowest torsions": _watched_section(results.watched.slowest(), record, shown),
+        "Orientation and water": _pose_section(results, record, shown),
+        "Slowest torsions": _torsion_section(results, record, shown),
         "Acceptance": _acceptance_section(record, shown, by_window=not is_slow_growth),
         "Values": report_tables.values(record, shown, with_acceptance=not is_slow_growth),
         "Chains of pulls" if is_slow_growth else "Windows": report_tables.windows(results, shown),
@@ -142,6 +141,15 @@ def _funnel_section(results: Results, outcome: Outcome) -> str:
     return markup.image(figures.png(figure), "The guest in the funnel") + markup.paragraphs([caption])
 
 
+def _pose_section(results: Results, record: ProfileRecord, shown: DisplayUnits) -> str:
+    poses = [funnels.Pose(bool(pose.guest_ends), traces) for pose, traces in results.watched.poses()]
+    if not poses or record.is_surface:
+        return ""
+    plot = figures.png(funnels.pose_figure(record.axes[0], poses, shown))
+    caption = "Each bar covers the middle 90% of one walker's values. Those of a window should overlap."
+    return markup.image(plot, "Orientation and water") + markup.paragraphs([caption])
+
+
 def _mean_force_section(record: ProfileRecord, shown: DisplayUnits) -> str:
     sentences = [] if record.is_surface else [_BANDS]
     if record.closure:
@@ -177,9 +185,9 @@ def _work_section(record: ProfileRecord, shown: DisplayUnits) -> str:
     return markup.image(plot, "Work") + markup.paragraphs(["The estimate is sound only if the two overlap."])
 
 
-def _watched_section(histories: list[History], record: ProfileRecord, shown: DisplayUnits) -> str:
+def _torsion_section(results: Results, record: ProfileRecord, shown: DisplayUnits) -> str:
     images = []
-    for history in histories:
+    for history in results.watched.slowest():
         windows = sorted(history.visits)
         watched = figures.WatchedCoordinate(
             name=history.coordinate.name,

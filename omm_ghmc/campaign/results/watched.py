@@ -1,6 +1,6 @@
 """What the coordinates that a run watches for hidden barriers did, window by window."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -169,14 +169,18 @@ class WatchedCoordinates:
     def _where(self, windows: int) -> str:
         return "all pulls" if self._manifest.is_slow_growth else f"{windows} of {len(self._surveys)} windows"
 
-    def poses(self) -> list[History]:
-        """Return the orientation of a guest and the water in its site, as far as they were followed."""
-        return [history for history in self._histories if history.coordinate.is_of_pose and history.visits]
+    def poses(self) -> Iterator[tuple[Watched, dict[int, list[Array]]]]:
+        """Yield the orientation of a guest and the water in its site, each with its values by place and by walker."""
+        for index, coordinate in enumerate(self._manifest.watched):
+            if coordinate.is_of_pose:
+                yield (
+                    coordinate,
+                    {place: [table[:, index] for table in seen.values] for place, seen in self._traces.items()},
+                )
 
     def slowest(self, most: int = 3) -> list[History]:
-        """Return the other coordinates that have a barrier, with those that cross it least often first."""
-        others = [history for history in self._histories if not history.coordinate.is_of_pose]
-        with_barrier = [history for history in others if _fewest_crossings(history)]
+        """Return the coordinates that have a barrier, with those that cross it least often first."""
+        with_barrier = [history for history in self._histories if _fewest_crossings(history)]
         return sorted(with_barrier, key=lambda history: np.mean(_fewest_crossings(history)))[:most]
 
 

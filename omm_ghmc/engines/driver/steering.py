@@ -22,6 +22,7 @@ _SMALLEST_FRACTION = 1e-9  # of the way, in one move
 _MOVES_PER_CHECK = 10  # for damage
 _FURTHER_STRETCH = 1.2  # times its first length, which a bond may reach even if it starts out strained
 _FLAT_CENTRE = 1e-3  # nm³; a centre with a smaller signed volume has no handedness
+_FLAT_SHAPE = 0.3  # nor has one with less than this times the product of the edges, where a regular one has 0.71
 
 
 class Integrity:
@@ -40,6 +41,8 @@ class Integrity:
         self._limits[pulled_apart(self._springs, held)] = np.inf
         self._centres = _stereocentres(self._model.chemical_bonds, held)
         self._first_volumes = self._signed_volumes()
+        edges = np.linalg.norm(self._positions[self._centres[:, 2:]] - self._positions[self._centres[:, 1:2]], axis=2)
+        self._tetrahedral = np.abs(self._first_volumes) > np.maximum(_FLAT_CENTRE, _FLAT_SHAPE * edges.prod(axis=1))
 
     def _spring_lengths(self) -> Array:
         return np.linalg.norm(self._positions[self._springs[:, 0]] - self._positions[self._springs[:, 1]], axis=1)
@@ -53,8 +56,7 @@ class Integrity:
         broken = self._springs[self._spring_lengths() > self._limits]
         if len(broken):
             return f"the bond between {self._model.name(*broken[0])} would break"
-        tetrahedral = np.abs(self._first_volumes) > _FLAT_CENTRE
-        inverted = self._centres[tetrahedral & (self._signed_volumes() * self._first_volumes < 0)]
+        inverted = self._centres[self._tetrahedral & (self._signed_volumes() * self._first_volumes < 0)]
         if len(inverted):
             return f"the stereocentre at {self._model.name(inverted[0, 0])} would invert"
         return None

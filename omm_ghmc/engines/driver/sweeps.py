@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from omm_ghmc.geometry.coordinates.axial import Orientation
 from omm_ghmc.geometry.coordinates.geometric import Expression
 from omm_ghmc.model.complexes.guests import points_off_the_axis
 from omm_ghmc.sampling.terms import KNOTS, LOWER, STIFFNESS, UPPER
@@ -16,6 +17,7 @@ from .steering import Integrity
 
 _FRICTION = 4.0  # 1/ps
 _HIGHEST_WORK = 40  # kT above the lowest point, drag included
+_OFF_THE_POLES = (0.3, np.pi - 0.3)  # rad; a spring that pulled an orientation further would learn a false well there
 _STEPS_PER_SAMPLE = 6
 _SAMPLES_OF_THE_SPREAD = 60  # which set the stride along a coordinate that has no period
 _MOST_STRIDES = 3 * KNOTS  # along such a coordinate
@@ -44,6 +46,9 @@ def sweep(driver: Driver, index: int, direction: int, steps: int) -> list[list[f
             langevin = LocalLangevin(driver, driver.local_moves, run_steps, _FRICTION)
         spring = _MovingSpring(driver, langevin, index, shapes)
         samples_per_stride = max(1, steps // KNOTS // _STEPS_PER_SAMPLE)
+        if spring.limits:  # go to one of them first, so that the sweep crosses all that lies between
+            spring.pull(-direction, samples_per_stride, is_damaged)
+            samples_per_stride *= 2
         points = spring.pull(direction, samples_per_stride, is_damaged)
     driver.rewind(start)
     sampler.evaluate()
@@ -68,10 +73,11 @@ class _MovingSpring:
         self._shapes = shapes
         self._kt = driver.settings.kt
         self._period = driver.flattened.coordinates[index].period
+        self.limits = _OFF_THE_POLES if isinstance(driver.flattened.coordinates[index], Orientation) else None
         self._bias = driver.sampler.chain.bias
         driver.sampler.evaluate()
-        if self._period:
-            self._stride = self._period / KNOTS
+        if self._period or self.limits:
+            self._stride = (self._period or 2 * np.pi) / KNOTS
         else:
             self._stride = np.std([self._next_value() for _ in range(_SAMPLES_OF_THE_SPREAD)]) / 2
         self._centre = self._bias.values[index]
@@ -82,6 +88,8 @@ class _MovingSpring:
         points = []
         work = 0.0
         for _ in range(KNOTS if self._period else _MOST_STRIDES):
+            if self.limits and direction * (self._centre - self.limits[direction > 0]) >= 0:
+                break
             lag = self._move_one_stride(direction, samples_per_stride)
             if is_damaged():
                 break

@@ -32,6 +32,14 @@ class Structure:
     bonds: Array
 
 
+@dataclass(frozen=True)
+class Pose:
+    """The values of the guest's orientation in rad, or else of the water in its site, by window and by walker."""
+
+    is_orientation: bool
+    traces: Mapping[int, list[Array]]
+
+
 def _wall(axis: Axis, shape: FunnelShape) -> tuple[Array, Array]:
     """Return heights from the first window to the last, and the wall's radius at each."""
     heights = np.linspace(axis.values[0], axis.values[-1], _WALL_POINTS)
@@ -81,6 +89,27 @@ def visits_figure(
     panel.set_ylabel(f"distance from the axis ({symbol})")
     panel.set_ylim(bottom=0)
     drawing.legend_on_top(panel, columns=4)
+    return figure
+
+
+def pose_figure(axis: Axis, poses: Sequence[Pose], shown: DisplayUnits) -> Figure:
+    """Draw the guest's orientation and the water in its site, walker by walker."""
+    figure, panels = new_figure(len(poses))
+    factor, _ = shown.values(axis.label)
+    for panel, pose in zip(panels, poses, strict=True):
+        scale, label = (
+            (180 / np.pi, "guest's angle to the axis (deg)") if pose.is_orientation else (1, "water in the site")
+        )
+        for side, name in enumerate(("from below", "from above")):
+            rows = []
+            for place, walkers in pose.traces.items():
+                x = factor * (axis.values[place] + (side - 0.5) * 0.2 * axis.widths.min())
+                rows += [[x, *scale * np.quantile(values, _QUANTILES)] for values in walkers[side::2] if len(values)]
+            x, low, median, high = np.reshape(rows, (-1, 4)).T
+            panel.errorbar(x, median, [median - low, high - median], fmt="o", markersize=4, label=f"walkers {name}")
+        drawing.label_side(panel.xaxis, axis, shown)
+        panel.set_ylabel(label)
+        drawing.legend_on_top(panel, columns=2)
     return figure
 
 

@@ -13,7 +13,7 @@ from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.units import Array
 
 # All in nm.
-_SPACING = 0.1  # of the windows
+_SPACING = 0.1  # of the windows in solvent; without it, wells are sharper and windows cheap, so there are twice as many
 _INWARDS = 0.25  # from the site to the first window
 _UNBOUND = 0.9  # between the host's and the guest's atoms, at the last window
 _CONTACT = 0.3  # between those, where the bound range and the cone end
@@ -69,7 +69,7 @@ def binding_coordinate(model: Model, positions: Array, guest_atoms: list[int], s
         way=way,
         start=start,
         stop=stop,
-        spacing=_SPACING,
+        spacing=_SPACING if model.is_condensed else _SPACING / 2,
         leaves=leaves,
         radius=_RADIUS,
         stiffness=_STIFFNESS,

@@ -124,6 +124,11 @@ def test_the_bound_range_is_drawn(tube):
     assert ends == pytest.approx([3, 4.5])
 
 
+def test_the_plateau_is_drawn_and_named(tube):
+    assert "plateau" in [patch.get_label() for patch in tube.panel("free energy").patches]
+    assert re.search(r"It counts as free on the plateau, from \S+ to 6 Å", tube.page)
+
+
 def test_no_legend_covers_a_bar(tube):
     panel = tube.panel("share of proposals")
     panel.figure.draw_without_rendering()
