@@ -37,7 +37,7 @@ def test_python_snippets(page, clone, monkeypatch):
 
 
 def test_the_tutorials_commands_reach_the_binding_free_energy_of_plain_openmm(clone):
-    tutorial, job = ROOT / "docs/tutorial.md", clone / "systems/host-guest/host-guest.toml"
+    tutorial, job = ROOT / "docs/tutorial.md", clone / "systems/bowl/bowl.toml"
     expected, its_error = map(float, re.search(r"Expected: (\S+) ± (\S+)", job.read_text()).groups())
     job.write_text(snippets(tutorial, "toml")[0].replace("[sampling]", "[sampling]\nseed = 1"))
     for line in snippets(tutorial, "sh")[0].splitlines():
@@ -45,8 +45,8 @@ def test_the_tutorials_commands_reach_the_binding_free_energy_of_plain_openmm(cl
         assert result.returncode == 0, result.stderr
     value, error = 4.184 * np.array(re.search(r"1 mol/L: (\S+) ± (\S+) kcal/mol", result.stdout).groups(), float)
     assert error < 1 and abs(value - expected) < 4 * np.hypot(error, its_error)
-    assert "Standard binding free energy" in (clone / "host-guest-run/report.html").read_text()
-    assert "locks" not in [path.name for path in (clone / "host-guest-run").iterdir()]
+    assert "Standard binding free energy" in (clone / "bowl-run/report.html").read_text()
+    assert "locks" not in [path.name for path in (clone / "bowl-run").iterdir()]
 
 
 def test_the_job_files_of_the_reference(clone):
