@@ -43,6 +43,15 @@ def test_any_funnel_gives_the_exact_answer(funnel, box):
     assert warnings == []
 
 
+def test_local_moves_while_all_of_the_axis_stands_still():
+    """With no well and a cylinder, the profile is flat. The guest's region never reaches the host."""
+    keywords = QUICK | {"restraints": [Funnel(HEIGHT, radius=0.3, stiffness=300)], "local_moves": 0.3, "steps": 1500}
+    profile = integrate(six_beads(box=6, well="0*r"), HEIGHT, [1.6, 2], **keywords)
+    assert profile.statistics.local_moves > 80
+    assert profile.mean_force_error.max() < 0.5
+    assert (np.abs(profile.mean_force + np.diff(profile.fixman_term) / 0.4) < 4 * profile.mean_force_error).all()
+
+
 def test_a_fixed_tube_on_a_host_that_tumbles_is_refused():
     with pytest.raises(GHMCError, match="free to turn.*Funnel"):
         begin(six_beads(), ALONG_Z, restraints=[TUBE])

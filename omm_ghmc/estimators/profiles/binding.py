@@ -138,7 +138,7 @@ def _wall_warnings(axis: Axis, geometry: BindingGeometry, bound_weights: Array, 
     slope = 0.0
     for index, wall in geometry.walls.items():
         radii = half_width(wall, axis.values) + wall_width(wall, kt)
-        slope += bound_weights @ (radii * geometry.wall_forces[:, index])
+        slope += float(bound_weights @ (radii * geometry.wall_forces[:, index]))
     if slope > _LARGEST_WALL_SLOPE * kt:
         return [
             f"The restraint cuts into the bound state, which makes binding look weaker: each tenth more of its radius "

@@ -35,7 +35,7 @@ class AboutAxis(Expression):
                 "length = sqrt(ex^2 + ey^2 + ez^2)",
             ]
         else:
-            first, second = "xyz".replace(displacement.axis, "")
+            first, second = (axis for axis in "xyz" if axis != displacement.axis)
             parts = [f"offset = sqrt(d{first}^2 + d{second}^2 + {_OFF_AXIS})", f"height = d{displacement.axis}"]
         super().__init__("; ".join([text, *parts]), [start, end, *displacement.points[2:]])
 
@@ -57,7 +57,8 @@ class AxisFinder:
     def __init__(self, displacement: Displacement, particles: Particles) -> None:
         self._axis = displacement.axis
         self._box = particles.box
-        self._set = CoordinateSet([AboutAxis("offset", *displacement.points[:2], displacement)], particles)
+        a, b = displacement.points[:2]
+        self._set = CoordinateSet([AboutAxis("offset", a, b, displacement)], particles)
 
     def locate(self, positions: Array) -> tuple[Array, Array]:
         """Return the point a, through which the axis passes, and the axis's unit vector."""

@@ -64,6 +64,7 @@ class RegionChains:
         sampler.chain.thermostat.frictions[: len(moving)] = whole.chain.thermostat.frictions[moving]
         sampler.chain.thermostat.uniform = whole.chain.thermostat.uniform
         sampler.positions[:] = rows.positions
+        manifold.constraints.scratch.positions[:] = rows.positions  # the probe of curvature needs the fixed places too
         sampler.velocities[: len(moving)] = whole.velocities[moving]
         if not manifold.linearize(sampler.metric, sampler.point):
             return None
