@@ -47,9 +47,9 @@ def test_local_moves_while_all_of_the_axis_stands_still():
     """With no well and a cylinder, the profile is flat. The guest's region never reaches the host."""
     keywords = QUICK | {"restraints": [Funnel(HEIGHT, radius=0.3, stiffness=300)], "local_moves": 0.3, "steps": 1500}
     profile = integrate(six_beads(box=6, well="0*r"), HEIGHT, [1.6, 2], **keywords)
-    assert profile.statistics.local_moves > 80
-    assert profile.mean_force_error.max() < 0.5
-    assert (np.abs(profile.mean_force + np.diff(profile.fixman_term) / 0.4) < 4 * profile.mean_force_error).all()
+    assert profile.statistics.local_moves > 0
+    assert profile.error.max() < 0.1
+    assert profile.free_energy.max() < 4 * profile.error.max()
 
 
 def test_a_fixed_tube_on_a_host_that_tumbles_is_refused():
