@@ -42,8 +42,10 @@ _OFF_THE_MANIFOLD = 100  # Newton tolerances
 
 def observation_at(sampler: Sampler, phase: Phase, rng: Generator) -> Array:
     """Return the observation at a phase's positions, averaged over fresh velocities."""
-    draws = np.empty((_VELOCITY_DRAWS, len(sampler.chain.observer.at_start)))
-    with sampler.overriding(sampler.chain.observer, reweighting=1):
+    observer = sampler.chain.observer
+    is_averaged_already = observer.refinement.callback != 0
+    draws = np.empty((1 if is_averaged_already else _VELOCITY_DRAWS, len(observer.at_start)))
+    with sampler.overriding(observer, reweighting=1):
         for draw in draws:
             observe(sampler.chain, rng, phase, True, draw)
     return draws.mean(axis=0)
@@ -55,6 +57,7 @@ class CheapChain:
 
     `auxiliary_energy` returns the part of its energy, at its present state, that belongs to the density and not to Ṽ.
     `observe` gives O at a phase of the whole chain. It may differ from the usual one by a term whose mean is zero.
+    `least_chance` is that of evaluating V for an observation.
     `keeps` holds whatever the sampler has only the address of.
     """
 
@@ -62,6 +65,7 @@ class CheapChain:
     moving: Indices
     auxiliary_energy: Callable[[], float]
     observe: Callable[[Sampler, Phase, Generator], Array] = observation_at
+    least_chance: float = _LEAST_CHANCE
     keeps: object = None
 
     def level(self) -> float:
@@ -118,6 +122,7 @@ class Excursion:
         self._first_excess = cheap.excess(whole, whole.current)
         self.last_change = math.inf  # Δ at the end
         self.observation = np.zeros(0)
+        self.outcomes = self._inner.chain.counts  # the cheap chain's counts at the end
 
     def run(self, observing: bool) -> bool:
         """Return whether the whole chain has moved. With `observing`, also set `observation`."""
@@ -137,6 +142,7 @@ class Excursion:
             if number == observed:
                 branch = inner.snapshot()
             total += rounds * self._propose(rounds, observing)
+        self.outcomes = inner.chain.counts.copy()
         if not observing:
             return self._test()
         accepted = self._test()
@@ -152,7 +158,7 @@ class Excursion:
         whole = self._whole
         inner = self._inner
         change = abs(self.last_change) / whole.chain.thermostat.kt
-        chance = max(_LEAST_CHANCE, change / _POOR) if change < _POOR else 1.0
+        chance = max(self._cheap.least_chance, change / _POOR) if change < _POOR else 1.0
         if whole.rng.random() >= chance:
             return mean + offset
         inner.restore(branch)

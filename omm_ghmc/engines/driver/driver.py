@@ -10,6 +10,7 @@ from openmm import unit
 
 from omm_ghmc.forces.local.source import RegionPotentials
 from omm_ghmc.forces.potential import Potential
+from omm_ghmc.forces.surrogates.switch import SwitchablePotential, evaluator
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.gradients import check_gradients
 from omm_ghmc.geometry.coordinates.restraint import Restraint
@@ -27,6 +28,7 @@ from omm_ghmc.sampling.moves.jumps import Jumps, Rotor
 from omm_ghmc.sampling.moves.volume import VolumeMoves
 from omm_ghmc.sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
 from omm_ghmc.sampling.settings import ChainSettings
+from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.sampling.terms import add_terms, make_terms
 from omm_ghmc.support.contexts.reader import ForceReader, phase_point
 from omm_ghmc.support.contexts.states import box_of
@@ -36,6 +38,7 @@ from omm_ghmc.support.units import Array
 from . import settling
 from .velocities import physical_velocities
 
+_LONGEST_PAID_FOR = 48  # steps on a surrogate, for which further moves are tried; each try is a call
 _NO_STATE = np.empty((0, 3))  # differs from any positions or velocities
 
 
@@ -119,12 +122,16 @@ class Driver:
         arguments = self.manifold, potential, self.settings, self.inequalities, masses, self._repartitioned
         if self.parts.variant:
             return GeneralSampler(self.parts.variant, *arguments)
+        if isinstance(source, SwitchablePotential):
+            sampler = SurrogateSampler(*arguments)
+            sampler.given = evaluator(source.cheaper) if source.cheaper else None
+            return sampler
         return CyclingSampler(*arguments) if self.settings.local_cycle else Sampler(*arguments)
 
     def _add_moves(self) -> None:
         """Schedule the jumps, the volume moves and the local moves, where there are any."""
         model = self.model
-        length = self.settings.steps_per_proposal
+        length = max(self.settings.steps_per_proposal, min(self.settings.surrogate_steps, _LONGEST_PAID_FOR))
         if self.parts.rotors:
             selective = self.settings.jumps == "auto"
             self.sampler.schedule.add(Jumps(self.parts.rotors, len(model.masses), length, selective=selective))

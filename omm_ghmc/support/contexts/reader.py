@@ -14,6 +14,8 @@ from openmm import State, unit
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Array
 
+from .python_forces import original_error
+
 ALL_GROUPS = -1  # as a mask of force groups
 
 _LIBRARY = getattr(openmm, "_openmm", None)  # the compiled module behind OpenMM's Python classes
@@ -62,12 +64,13 @@ def phase_point(state: State, particles: int) -> tuple[Array, Array]:
 class ForceReader:
     """Evaluates a Context at given positions, into the array `forces`.
 
-    `box` is an array that the caller keeps equal to the Context's box.
+    `box` is an array that the caller keeps equal to the Context's box. `evaluations` counts them all.
     """
 
     def __init__(self, context: openmm.Context, box: Array | None = None) -> None:
         system = context.getSystem()
         self.forces = np.zeros((system.getNumParticles(), 3))
+        self.evaluations = 0
         self._context = context
         is_gpu = context.getPlatform().getName() not in ("Reference", "CPU")
         is_periodic = box is not None and box.any()
@@ -116,8 +119,12 @@ class ForceReader:
         kinds = (_FORCES, _FORCES | _ENERGY)  # without the energy, and with it
 
         def evaluate(energy: int) -> float:
+            self.evaluations += 1
             set_positions(context, positions)
-            state = get_state(context, kinds[energy], False, owner.groups).this
+            try:
+                state = get_state(context, kinds[energy], False, owner.groups).this
+            except openmm.OpenMMException as error:
+                raise original_error(error) from None
             fill(state, _FORCES, forces)
             return energy_of(state) if energy else 0.0
 
@@ -128,7 +135,11 @@ class ForceReader:
         if not are_usable(positions):
             self.forces.fill(np.nan)
             return np.nan
+        self.evaluations += 1
         self._place(positions)
-        state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
+        try:
+            state = self._get_state(_FORCES | _ENERGY if energy else _FORCES, False, groups)
+        except openmm.OpenMMException as error:
+            raise original_error(error) from None
         _fill(state, _FORCES, self.forces)
         return state.getPotentialEnergy()._value if energy else 0.0
