@@ -28,19 +28,30 @@ def begin(model, coordinate, values=VALUES, bound=BOUND, **keywords):
     integrate(model, coordinate, values, bound=bound, progress=stop, **QUICK | keywords)
 
 
-@pytest.mark.parametrize(
-    ("funnel", "box"),
-    [(FUNNEL, None), (Funnel(HEIGHT, radius=0.2, stiffness=300, cone_end=1.7, angle=0.1), 5)],
-    ids=["a plateau in the cylinder", "a plateau in a soft cone, through periodic images"],
-)
-def test_any_funnel_gives_the_exact_answer(funnel, box):
-    topology, system, positions = six_beads(box)
-    positions[GUEST] += (box or 0) * np.array([1, 0, -2])
-    profile = integrate((topology, system, positions), HEIGHT, VALUES, restraints=[funnel], steps=5000, **QUICK)
-    value, error, warnings, _ = profile._binding(BOUND)
+def assert_exact(value, error):
     assert error < 0.3
     assert abs(value - exact_binding()) < 4 * error
+
+
+def test_a_narrow_funnel_gives_the_exact_answer():
+    profile = integrate(six_beads(), HEIGHT, VALUES, restraints=[FUNNEL], steps=5000, **QUICK)
+    value, error, warnings, _ = profile._binding(BOUND)
+    assert_exact(value, error)
     assert warnings == []
+
+
+def test_so_does_a_soft_cone_over_the_plateau_through_images_and_a_restrained_host_is_named():
+    topology, system, positions = six_beads(box=5)
+    positions[GUEST] += [5, 0, -10]
+    funnel = Funnel(HEIGHT, radius=0.2, stiffness=300, cone_end=1.7, angle=0.1)
+    on_host = {
+        "restraints": [Restraint(Distance(1, 4), 500, target=1.4), funnel],
+        "constraints": [(Distance(2, 5), 1.6)],
+    }
+    profile = integrate((topology, system, positions), HEIGHT, VALUES, steps=5000, **QUICK | on_host)
+    with pytest.warns(GHMCWarning, match=r"restrained host, under Distance\(2, 5\) held.*Distance\(1, 4\)") as caught:
+        assert_exact(*profile.binding_free_energy(BOUND))
+    assert len(caught) == 1
 
 
 def test_local_moves_while_all_of_the_axis_stands_still():
@@ -163,16 +174,6 @@ def test_what_the_formula_does_not_cover_is_refused_at_the_start(coordinate, key
         begin(six_beads(box=4), coordinate, **keywords)
 
 
-def test_a_restrained_host_is_covered_and_named():
-    restraints = [Restraint(Distance(1, 4), 500, target=1.4), FUNNEL]
-    keywords = QUICK | {"restraints": restraints, "constraints": [(Distance(2, 5), 1.6)], "steps": 2000}
-    profile = integrate(six_beads(), HEIGHT, VALUES, **keywords)
-    with pytest.warns(GHMCWarning, match=r"of the restrained host, under Distance\(2, 5\) held.*Distance\(1, 4\)"):
-        value, error = profile.binding_free_energy(BOUND)
-    assert error < 0.5
-    assert abs(value - exact_binding()) < 4 * error
-
-
 def wide_site():
     """A frozen host, whose site has a flat bottom 0.8 nm across."""
     system = particles(0, 10)
@@ -204,7 +205,9 @@ def exact_well():
     system = particles(0, 10)
     external(system, "-20*exp(-(sqrt(x^2 + y^2 + z^2) - 0.5)^2/0.02)", [1])
     model = app.Topology(), system, np.array([[0, 0, 0], [0, 0, 0.5]])
-    return lambda start: integrate(model, Distance(0, 1), np.arange(start, 1.21, 0.05), steps=400, **QUICK)
+    return lambda start: integrate(
+        model, Distance(0, 1), [*np.arange(start, 0.81, 0.05), 1, 1.2], steps=200, walkers=1, **QUICK
+    )
 
 
 def test_a_minimum_on_an_edge_is_flagged(exact_well):

@@ -50,8 +50,9 @@ def test_flattening_lets_the_guest_turn():
 
 
 @pytest.mark.filterwarnings("ignore::omm_ghmc.GHMCWarning")
-def test_water_that_gets_in_while_the_guest_is_away_is_named(tmp_path):
+def test_water_that_gets_in_while_the_guest_is_away_is_named(tmp_path, monkeypatch):
     """A gate is open only while the guest is far out. The first of twelve waters then falls into the site."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     system = particles(0, 0, 20, *[18] * 12)
     gate = "step(1.2 - z1)*900*(1.2 - z1)*exp(-(r - 0.45)^2/0.02)"
     force = openmm.CustomCompoundBondForce(
