@@ -18,7 +18,7 @@ import time
 import tomllib
 from pathlib import Path
 
-from omm_ghmc import load_profile
+from omm_ghmc import GHMCError, load_profile
 from omm_ghmc.campaign.results.results import Results
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.cli.main import app
@@ -47,7 +47,6 @@ SETTINGS = {
     "nonbonded_cutoff": 'nonbonded_cutoff = "1 nm"\nswitch_distance = "0.9 nm"',
     "temperature": "\n".join(SAMPLING),
     "windows": f"values = {[f'{value} nm' for value in WINDOWS]}",
-    "bound": 'bound = ["-0.2 nm", "0.5 nm"]',
 }
 
 
@@ -106,7 +105,10 @@ def main() -> None:
         if not job.exists():
             write_job(arguments.folder, job)
         run(job, output, arguments.steps)
-    passed = report(job, output)
+    try:
+        passed = report(job, output)
+    except GHMCError as error:
+        sys.exit(f"No result yet: {error}")
     print("Passed." if passed else "Not passed: raise --steps.")
     sys.exit(not passed)
 
