@@ -61,7 +61,7 @@ def steps_for(case):
         return 700
     if case & {"integrator", "integrator_engine"}:
         return 900
-    if case & {"simulation", "quick_forces"}:
+    if case & {"simulation", "quick_forces"} and "fitted" not in case:  # steps on a fit are cheap
         return 1600
     return 4000
 
