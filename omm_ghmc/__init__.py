@@ -12,6 +12,7 @@ from .estimators.profiles.profile import Profile
 from .geometry.coordinates.coordination import CoordinationNumber
 from .geometry.coordinates.force import ForceCoordinate
 from .geometry.coordinates.function import FunctionCoordinate
+from .geometry.coordinates.funnel import Funnel
 from .geometry.coordinates.geometric import Angle, Dihedral, Displacement, Distance, Expression
 from .geometry.coordinates.restraint import Restraint
 from .model.readers.api import load_system
@@ -30,6 +31,7 @@ __all__ = [
     "Expression",
     "ForceCoordinate",
     "FunctionCoordinate",
+    "Funnel",
     "GHMCError",
     "GHMCIntegrator",
     "GHMCSimulation",

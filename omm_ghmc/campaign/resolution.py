@@ -14,6 +14,7 @@ from omm_ghmc.engines.driver.expense import choose_surrogate, with_surrogate
 from omm_ghmc.engines.driver.potentials import check_choice_of_forces
 from omm_ghmc.engines.driver.regions import Plan, Purpose, plan_local_moves
 from omm_ghmc.estimators.core.grid import Axis
+from omm_ghmc.estimators.profiles.binding import check_binding
 from omm_ghmc.estimators.profiles.diagnostics import BIASED
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.forces.cutoffs import lasting_jumps
@@ -35,6 +36,7 @@ from omm_ghmc.support.units import Array
 from omm_ghmc.support.version import __version__
 
 from . import defaults
+from .binding import geometry_of, inspect_complex
 from .call import CampaignCall
 from .engines import choose_engine
 from .kinetics.summary import named_reaction
@@ -43,6 +45,7 @@ from .runs.directory import RunDirectory
 from .runs.manifest import Manifest
 from .starts import Start, Starts, read_inputs, read_starts
 from .windows.grid import grid_windows, pull_chains, read_grid
+from .windows.poses import funnel_about, watch_pose
 from .windows.records import Conditions, Inputs, WorkerSetup
 from .windows.settings import CampaignSettings
 from .windows.watching import overlooked, watch_list
@@ -114,10 +117,11 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
     start_values = driver.coordinates.values(driver.sampler.positions)[: len(axes)].tolist()
     starts = Starts(structures, driver, axes, box_can_change) if structures else None
     strain = strain_notes(driver)
+    start = driver.sampler.positions.copy()
     extremes = _reach_extremes(driver, axes, conditions.held, strain, steered=starts is None)
 
     # The defaults, each of which depends on those before it.
-    settings, watched = _treat_hidden_barriers(call, driver, settings)
+    settings, watched = _treat_hidden_barriers(call, driver, settings, coordinates, start)
     settings, on_surrogate = _with_surrogate(call, model, settings, watched, box_can_change)
     options = _with_platform(call, model)
     options = options.but(spares_calls=not call.pulls and (model.is_expensive or settings.surrogate != "none"))
@@ -161,6 +165,11 @@ def resolve(call: CampaignCall, directory: RunDirectory | None = None) -> Resolv
         first_spacing=float(np.median(axes[0].widths)),
     )
     manifest.reaction = named_reaction(manifest, call.barrier, call.reactants, None if stored else axes[0])
+    manifest.complex = inspect_complex(model, start, manifest, axes, conditions)
+    if call.bound and not stored:  # a run that has begun may go on, for the sake of its profile
+        check_binding(
+            axes, geometry_of(manifest, manifest.complex), call.bound, settings.kt, bool(options.target_error)
+        )
     _check_window_number(call.window, manifest, stored)
     given = frozenset(name for name in call.given if not is_word(getattr(call, name), "auto"))
     remarks = plan.remark, on_surrogate
@@ -217,7 +226,7 @@ def _reach_extremes(driver: Driver, axes: list[Axis], held: Held, strain: list[s
 
 
 def _treat_hidden_barriers(
-    call: CampaignCall, driver: Driver, settings: ChainSettings
+    call: CampaignCall, driver: Driver, settings: ChainSettings, coordinates: list[Coordinate], start: Array
 ) -> tuple[ChainSettings, list[Watched]]:
     """Return the settings, and the coordinates to watch. "auto" jumps or flattening go where they cannot be used."""
     chain_offers_neither = call.engine == "integrator" or settings.scheme == "unadjusted" or settings.surrogate == "fit"
@@ -228,7 +237,10 @@ def _treat_hidden_barriers(
     flatten = call.flatten
     if flatten == "auto" and (chain_offers_neither or too_short_for_a_bias):
         flatten = "none"
-    return settings, watch_list(driver, settings.jumps, flatten)
+    watched = watch_list(driver, settings.jumps, flatten)
+    if funnel := funnel_about(coordinates, call.restraints):
+        watched += watch_pose(driver.model, funnel, start, call.bound, flatten == "auto")
+    return settings, watched
 
 
 def _with_surrogate(

@@ -23,6 +23,7 @@ from omm_ghmc.model.readers.force_switch import start_of_force_switch
 from omm_ghmc.model.readers.solvent import METHODS
 from omm_ghmc.support.units import Array
 
+from .picture import funnel_picture
 from .timing import estimate_calls, estimate_seconds
 
 _MOST_VALUES_LISTED = 40
@@ -31,12 +32,16 @@ _TREATMENTS = {"jumps": "Jumps", "flatten": "Flatten", "": "Only watched"}
 
 @dataclass(frozen=True)
 class Preview:
-    """The lines that describe a job, its warnings, and how long it would take on the workers that it can use."""
+    """The lines that describe a job, its warnings, and how long it would take on the workers that it can use.
+
+    `picture` is a PNG file of its funnel over the structure, if it has one.
+    """
 
     lines: list[str]
     notes: list[str]
     workers: int
     seconds: float
+    picture: bytes | None = None
 
 
 def preview(job: CampaignCall, workers: int) -> Preview:
@@ -49,7 +54,7 @@ def preview(job: CampaignCall, workers: int) -> Preview:
         lines.append(_local_moves(campaign))
     if manifest.options.spares_calls:
         lines += _calls(campaign)
-    return Preview(lines, manifest.notes, workers, estimate_seconds(campaign, workers))
+    return Preview(lines, manifest.notes, workers, estimate_seconds(campaign, workers), funnel_picture(campaign))
 
 
 def _system(campaign: ResolvedCampaign) -> Iterator[str]:
@@ -127,6 +132,10 @@ def _coordinates(campaign: ResolvedCampaign) -> Iterator[str]:
     if manifest.bound:
         low, high = manifest.bound
         yield f"Binding free energy: for the bound range {low:g} to {high:g} nm"
+        for number in manifest.complex.on_host if manifest.complex else ():
+            yield f"  of the host as restrained by {manifest.conditions[number]}"
+        if manifest.complex and manifest.complex.caveat:
+            yield f"  {manifest.complex.caveat}"
     if manifest.reaction:
         yield f"Rate: {describe_reaction(manifest.labels[0], manifest.reaction, DEFAULT_UNITS)}"
     if campaign.starts:

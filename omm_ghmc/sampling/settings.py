@@ -262,7 +262,7 @@ class ChainSettings(Declared):
         _surrogate,
         "What stands in for an expensive potential between its tests: auto, fit, none, or a cheaper System",
         default="none",
-        kind='"auto", "fit", "none" or openmm.System',
+        kind='openmm.System, "auto", "fit" or "none"',
         details='The choice changes no result. "fit" learns a model during equilibration, and gives it up if it is '
         'poor. "auto" does so for a ``PythonForce`` or an ASE calculator with up to 30 atoms that move. A System must '
         "have the same particles.",

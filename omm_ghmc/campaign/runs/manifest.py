@@ -11,6 +11,7 @@ from omm_ghmc.campaign.windows.records import Window
 from omm_ghmc.campaign.windows.settings import CampaignSettings
 from omm_ghmc.estimators.core.grid import Axis
 from omm_ghmc.estimators.kinetics.reaction import Reaction
+from omm_ghmc.estimators.profiles.binding_geometry import SystemFindings
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.label import Label
 from omm_ghmc.sampling.observer import FORCES, OBSERVATION
@@ -45,6 +46,7 @@ class Manifest:
     bound: list[float] | None = None  # the range in which a ligand counts as bound
     reaction: Reaction | None = None  # whose rate the report gives
     friction_was_given: bool = True  # if not, the run chose it for its sampling, and shots do not take it
+    complex: SystemFindings | None = None  # what bears on a binding free energy; None from earlier releases
     first_spacing: float = 0.0  # of the windows, before rounds added any
     verdict: str | None = None  # why a run with a target error stopped: "target", "budget" or "grid"
 
@@ -60,6 +62,8 @@ class Manifest:
         fields["watched"] = [Watched(**item) for item in fields.get("watched", ())]
         if fields.get("reaction"):
             fields["reaction"] = Reaction(**fields["reaction"])
+        if fields.get("complex"):
+            fields["complex"] = SystemFindings(**fields["complex"])
         return cls(**fields)
 
     def to_json(self) -> str:

@@ -37,6 +37,7 @@ REFUSED = {
         "target_error": (1, "no meaning in slow growth"),
         "starts": ([pair()[2]], "no meaning in slow growth"),
         "engine": ("integrator", "nor slow growth"),
+        "surrogate": ("fit", "no Metropolis test in its pulls"),
     },
     GHMCSimulation: {},
     GHMCIntegrator: {
@@ -48,6 +49,8 @@ REFUSED = {
         "pressure": (1, "constant volume|periodic box"),
         "proposal_forces": ("quick", "only on OpenMM's forces"),
         "sampling_hydrogen_mass": (3, "physical masses"),
+        "local_moves": (0.7, "does not offer local_moves"),
+        "surrogate": ("fit", "does not offer a surrogate"),
     },
 }
 
@@ -69,7 +72,8 @@ def entries(public):
 def test_the_help_lists_every_keyword_that_is_not_refused(public):
     settable = {name for name, declared in CALLS[public].options.items() if declared.settable}
     assert list(entries(public)) == list(inspect.signature(public).parameters)
-    assert entries(public).keys() == settable - REFUSED[public].keys()
+    idle = {"control_variates"} if public is slow_growth else set()  # neither of its values does anything there
+    assert entries(public).keys() == settable - REFUSED[public].keys() - idle
     assert not [name for name, entry in entries(public).items() if not re.match(r"[\w(]", entry)]
 
 
@@ -109,7 +113,8 @@ def test_each_default_that_the_help_states_is_what_a_campaign_gets(public):
     for name in ("timestep", "steps_per_proposal", "splitting", "sampling_hydrogen_mass", "equilibration_steps"):
         assert shown[name] == "auto"
         assert entries(public)[name].endswith('default "auto"')
-    assert entries(public)["friction"].endswith("default 1 /ps")
+    assert (shown["friction"], used["friction"]) == ("auto", 1)
+    assert entries(public)["newton_tolerance"].endswith("default 1e-08 nm")
 
 
 def test_the_functions_own_sections_follow_the_parameters():
