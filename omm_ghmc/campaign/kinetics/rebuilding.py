@@ -16,6 +16,7 @@ from omm_ghmc.campaign.windows.records import Inputs
 from omm_ghmc.geometry.coordinates.base import Coordinate
 from omm_ghmc.geometry.coordinates.coordination import CoordinationNumber
 from omm_ghmc.geometry.coordinates.force import ForceCoordinate
+from omm_ghmc.geometry.coordinates.funnel import Funnel
 from omm_ghmc.geometry.coordinates.geometric import Displacement, Distance, Expression
 from omm_ghmc.geometry.coordinates.restraint import Restraint
 from omm_ghmc.model.diagnostics.sameness import physical_difference
@@ -57,7 +58,19 @@ def restraints_of(manifest: Manifest, given: Restraint | Iterable[Restraint] | N
     return tuple(_rebuilt_restraint(definition) for definition in definitions)
 
 
+def _rebuilt_funnel(definition: Json) -> Funnel | None:
+    """Return the funnel that has this definition. Its axis is not stored by name, so each is tried."""
+    a, b, *ends = definition["about"]["points"]
+    for axis in [ends] if ends else ["x", "y", "z"]:
+        funnel = Funnel(Displacement(a, b, axis), stiffness=definition["stiffness"], **definition["funnel"])
+        if funnel._definition() == definition:
+            return funnel
+    return None
+
+
 def _rebuilt_restraint(definition: Json) -> Restraint:
+    if "funnel" in definition and (funnel := _rebuilt_funnel(definition)):
+        return funnel
     coordinate = _rebuilt_coordinate(definition["coordinate"], definition["axes"], definition["is_distance"])
     if coordinate is None:
         raise GHMCError(

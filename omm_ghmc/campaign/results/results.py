@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from omm_ghmc.campaign.kinetics.summary import why_no_rate
 from omm_ghmc.campaign.binding import geometry_of, inspect_stored_complex
+from omm_ghmc.campaign.kinetics.summary import why_no_rate
 from omm_ghmc.campaign.runs.directory import RunDirectory
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.campaign.runs.windows import Progress
