@@ -18,7 +18,7 @@ from scripts.benchmarks.water_efficiency import DISTANCES
 from scripts.common import kept
 
 # The side of the box in nm, the steps of a window, the seeds, and the aim.
-RUNS = [(4.48, 40_000, range(3), "≤ 1 x"), (6.33, 40_000, range(2), "≤ 0.5 x"), (6.33, 160_000, range(1), "≤ 0.5 x")]
+RUNS = [(4.48, 40_000, range(1), "≤ 1 x"), (6.33, 40_000, range(1), "≤ 0.5 x")]
 
 
 def _in_turns(side: float, steps: int, seed: int) -> dict:

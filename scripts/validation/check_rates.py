@@ -118,6 +118,25 @@ def _against_crossings(system: openmm.System, name: str, folder: Path, picosecon
     _compare("κ × k without those", found, np.hypot(error / surviving, counted_error), counted, error / surviving)
 
 
+def butane_net_crossings(_: Path) -> None:
+    """What κ(t) × k is at the shots' time, from the growth of the squared net crossings in plain OpenMM."""
+    _, system, positions = butane()
+    start = np.tile(np.array(positions.value_in_unit(unit.nanometer)), (COPIES, 1))
+    context = langevin(_copies(system, COPIES), start, TIMESTEP, 7, "Reference", FRICTION)
+    context.getIntegrator().step(30_000)
+    steps = 25
+    phi = np.empty((30_000, COPIES))
+    for row in phi:
+        context.getIntegrator().step(steps)
+        row[:] = torsions(positions_in(context).reshape(COPIES, 4, 3))
+    turns = np.array([np.floor((np.unwrap(phi, axis=0) - barrier) / (2 * np.pi)) for barrier in (BARRIER, -BARRIER)])
+    shorter, longer = (round(share * SHOT_TIME / (steps * TIMESTEP)) for share in (0.8, 1.2))
+    squares = [((turns[:, lag:] - turns[:, :-lag]) ** 2).mean(axis=(0, 1)) for lag in (shorter, longer)]
+    one_way = (squares[1] - squares[0]) / 2 / ((longer - shorter) * steps * TIMESTEP)
+    rates = one_way / (np.abs(phi) > BARRIER).mean()
+    print(f"counted: {rates.mean():.5f} ± {rates.std() / np.sqrt(COPIES):.5f} per ps")
+
+
 def grote_hynes(folder: Path) -> None:
     """The coupled oscillator: along a coordinate whose Fixman weight varies, with friction, and under many options."""
     run = barrier_models.run_at_top(folder / "skewed", coordinate=barrier_models.SKEWED, frames=20_000)
@@ -157,7 +176,8 @@ def _compare(name: str, value: float, error: float, exact: float, own_error: flo
         sys.exit(f"{name} disagrees.")
 
 
-CHECKS = {check.__name__: check for check in (butane_crossings, rigid_butane_crossings, grote_hynes, coverage)}
+_ALL = (butane_crossings, butane_net_crossings, rigid_butane_crossings, grote_hynes, coverage)
+CHECKS = {check.__name__: check for check in _ALL}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -60,7 +60,7 @@ def wrong_potential(monkeypatch):
 
 
 def test_a_pair_in_a_gas():
-    forces, counts = sample_the_gas(600)
+    forces, counts = sample_the_gas(900)
     assert_mean(forces, gas.mean_force(DISTANCE), cap=1.5)
     assert_mean(counts, gas.mean_count_within(NEAR, DISTANCE), cap=0.25)
 
