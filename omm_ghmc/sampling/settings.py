@@ -338,6 +338,17 @@ class ChainSettings(Declared):
         return max(self.surrogate_steps, self.steps_per_proposal + sum(tier.steps for tier in self.tiers))
 
     @property
+    def obstacle_to_excursions(self) -> str | None:
+        """Which setting rules out the two-level chain, and with it local moves and surrogates, if any does."""
+        if self.scheme == "unadjusted":
+            return "scheme='unadjusted' has no Metropolis test"
+        if self.proposal_force_groups is not None:
+            return "proposal_force_groups and scheme='random-walk' leave out forces"
+        if self.max_kinetic_energy is not None:
+            return "max_kinetic_energy does not allow new velocities to be drawn"
+        return None
+
+    @property
     def length_range(self) -> tuple[int, int]:
         """The fewest and most rounds of stages in a proposal. The spread keeps it from locking onto a vibration."""
         rounds = max(1, round(self.steps_per_proposal / len(self.stages)))

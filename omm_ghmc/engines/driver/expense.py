@@ -33,7 +33,9 @@ def choose_surrogate(
     wanted = settings.surrogate
     if wanted == "none":
         return wanted, "surrogate is 'none'"
-    obstacle = obstacle or _obstacle(settings)
+    obstacle = obstacle or settings.obstacle_to_excursions
+    if settings.local_moves not in ("auto", "none"):
+        obstacle = obstacle or "it moves all atoms, unlike local_moves"
     if wanted != "system":
         obstacle = obstacle or _obstacle_to_fitting(model, settings, has_pressure)
     if wanted != "auto":
@@ -44,19 +46,6 @@ def choose_surrogate(
         return "none", "the potential is OpenMM's own, which is cheap"
     reason = obstacle or drawback
     return "none" if reason else "fit", reason
-
-
-def _obstacle(settings: ChainSettings) -> str | None:
-    """Return which setting rules out any surrogate, if one does."""
-    if settings.scheme == "unadjusted":
-        return "it needs the Metropolis test, which scheme='unadjusted' lacks"
-    if settings.proposal_force_groups is not None:
-        return "it drives the proposals itself, unlike proposal_force_groups and scheme='random-walk'"
-    if settings.max_kinetic_energy is not None:
-        return "it draws new velocities, which max_kinetic_energy does not allow"
-    if settings.local_moves not in ("auto", "none"):
-        return "it moves all atoms, unlike local_moves"
-    return None
 
 
 def _obstacle_to_fitting(model: Model, settings: ChainSettings, has_pressure: bool) -> str | None:

@@ -119,7 +119,7 @@ def plan_local_moves(model: Model, settings: ChainSettings, purpose: Purpose) ->
     if wanted == "none":
         return Plan(remark="local_moves is 'none'")
     try:
-        if obstacle := purpose.obstacle or _obstacle(settings):
+        if obstacle := purpose.obstacle or settings.obstacle_to_excursions:
             raise NoLayout(obstacle)
         if wanted == "auto" and (unsuited := _unsuited(model, settings)):
             return Plan(remark=unsuited)
@@ -147,17 +147,6 @@ def plan_local_moves(model: Model, settings: ChainSettings, purpose: Purpose) ->
     if costs.gain(best) < _LEAST_GAIN:
         return Plan(remark="they would save too little in so small a box or so short a run")
     return best
-
-
-def _obstacle(settings: ChainSettings) -> str | None:
-    """Return which setting rules local moves out, if any."""
-    if settings.scheme == "unadjusted":
-        return "they need the Metropolis test, which scheme='unadjusted' lacks"
-    if settings.proposal_force_groups is not None:
-        return "they run on all the forces, unlike proposal_force_groups and scheme='random-walk'"
-    if settings.max_kinetic_energy is not None:
-        return "they draw new velocities, which max_kinetic_energy does not allow"
-    return None
 
 
 def _unsuited(model: Model, settings: ChainSettings) -> str | None:
