@@ -90,7 +90,7 @@ def test_a_large_box_gets_a_middle_region():
         ({"local_moves": "some"}, "'auto', 'none' or a radius"),
         ({"local_moves": -1}, "local_moves"),
         ({"local_moves": True}, "local_moves"),
-        ({"local_moves": 0.5, "scheme": "random-walk"}, "run on all the forces"),
+        ({"local_moves": 0.5, "scheme": "random-walk"}, "leave out forces"),
         ({"local_moves": 0.5, "max_kinetic_energy": 1000}, "max_kinetic_energy"),
     ],
 )
