@@ -11,23 +11,16 @@ vector for each axis of each atom. Atoms that do not count as moving are held wh
 
 import math
 
-import numpy as np
-
 from omm_ghmc.forces.surrogates.pairs import Pairs, gap_and_closeness
 from omm_ghmc.geometry.manifold.observables import constraint_forces
 from omm_ghmc.geometry.manifold.projections import Constraints, Metric, Point, project_core_velocities
 from omm_ghmc.support.jit.compiled import entry, kernel
 from omm_ghmc.support.jit.records import Floats, Floats2D, record
 from omm_ghmc.support.jit.vectors import add_to_row, dot, minus, row, set_row, set_to_zero, times
-from omm_ghmc.support.units import Array
-
-from .moves.schedule import Saved
-from .sampler import Sampler
-from .state import Refinement
 
 
 @record
-class _Basis:
+class Basis:
     """The functions u, and working arrays. There are products of the first few pairs, one for each of `centres`."""
 
     pairs: Pairs
@@ -45,7 +38,7 @@ class _Basis:
 
 
 @entry
-def _find_terms(basis: _Basis, constraints: Constraints, metric: Metric, point: Point, forces: Floats2D) -> None:
+def find_terms(basis: Basis, constraints: Constraints, metric: Metric, point: Point, forces: Floats2D) -> None:
     """Fill in `terms` and `multipliers`, at a linearised point."""
     pairs = len(basis.closeness)
     for k in range(pairs):
@@ -68,7 +61,7 @@ def _find_terms(basis: _Basis, constraints: Constraints, metric: Metric, point: 
 
 @kernel
 def _add_tangent_vector(
-    basis: _Basis, constraints: Constraints, metric: Metric, point: Point, atom: int, axis: int
+    basis: Basis, constraints: Constraints, metric: Metric, point: Point, atom: int, axis: int
 ) -> None:
     """Add the terms that are quadratic in v, for the thermal velocity of one atom along one axis."""
     v = basis.vectors
@@ -94,7 +87,7 @@ def _add_tangent_vector(
 
 
 @kernel
-def _add_accelerations(basis: _Basis, constraints: Constraints, point: Point, forces: Floats2D) -> None:
+def _add_accelerations(basis: Basis, constraints: Constraints, point: Point, forces: Floats2D) -> None:
     """Add ∇s · ⟨a⟩, where ⟨a⟩ = M⁻¹ (f + ∇ξ ⟨λ⟩)."""
     a = basis.vectors
     for i in range(len(a)):
@@ -109,56 +102,3 @@ def _add_accelerations(basis: _Basis, constraints: Constraints, point: Point, fo
         basis.terms[k] -= s * s * s * dot(row(basis.gaps, k), minus(row(a, atoms[k, 1]), row(a, atoms[k, 0])))
     for i in range(len(a)):
         set_row(a, i, (0.0, 0.0, 0.0))
-
-
-class ControlVariates:
-    """Replaces λ in a sampler's observations by λ - Σ c Lu, once its `refinement` is the observer's.
-
-    `saved` has the "atoms" and "shifts" of the pairs, the "centres", and for each coordinate the "coefficients" c.
-    Without those last, λ stays as it is, and `seen` gets a row for each observation: λ, its mean over the velocities,
-    and each Lu.
-    """
-
-    def __init__(self, sampler: Sampler, saved: Saved) -> None:
-        manifold = sampler.manifold
-        self._manifold = manifold
-        self._metric = sampler.chain.observer.physical
-        self._point = manifold.point()
-        self._coefficients = np.array(saved["coefficients"]) if "coefficients" in saved else None
-        self.seen: list[Array] = []
-
-        in_small_clusters = np.setdiff1d(manifold.bonds, manifold.constraints.atoms)
-        mobilities = self._metric.inverse_masses.copy()
-        mobilities[in_small_clusters] = 0
-        pairs = len(saved["atoms"])
-        products = math.comb(len(saved["centres"]) + 1, 2)
-        rows = len(self._point.residuals)
-        self._basis = _Basis(
-            pairs=Pairs(saved["atoms"], saved["shifts"]),
-            centres=saved["centres"],
-            mobilities=mobilities,
-            kt=sampler.settings.kt,
-            terms=np.zeros(pairs + products),
-            multipliers=np.zeros(rows),
-            gaps=np.zeros((pairs, 3)),
-            closeness=np.zeros(pairs),
-            rates=np.zeros(pairs),
-            curvatures=np.zeros(rows),
-            vectors=np.zeros_like(sampler.positions),
-            no_forces=np.zeros_like(sampler.positions),
-        )
-        forces = np.zeros_like(sampler.positions)
-        self.refinement = Refinement(id(self), self._point.positions, forces, np.zeros(len(manifold.targets)))
-
-    def __call__(self, _: int) -> float:
-        basis = self._basis
-        refinement = self.refinement
-        constraints = self._manifold.constraints
-        self._manifold.linearize(self._metric, self._point)
-        _find_terms(basis, constraints, self._metric, self._point, refinement.forces)
-        averaged = basis.multipliers[len(constraints.bonds) :]
-        if self._coefficients is None:
-            self.seen.append(np.concatenate([refinement.multipliers, averaged, basis.terms]))
-        else:
-            refinement.multipliers[:] = averaged - self._coefficients @ basis.terms
-        return 0.0

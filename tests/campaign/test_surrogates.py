@@ -22,7 +22,7 @@ from omm_ghmc.engines.driver import surrogates
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.model.diagnostics.conformers import conformer_notes
 from omm_ghmc.model.model import Model
-from omm_ghmc.sampling import stein
+from omm_ghmc.sampling import refinement
 from omm_ghmc.sampling.two_level import Excursion
 from omm_ghmc.support.contexts.journal import JournalReader, OutOfTime
 
@@ -139,8 +139,8 @@ def test_control_variates_cut_the_error_and_keep_the_mean(monkeypatch):
     assert refined.mean_force_error[0] < plain.mean_force_error[0] / 2**0.5  # the gain for which they are kept
     assert deviation(refined) < 4
 
-    basis = stein._Basis
-    monkeypatch.setattr(stein, "_Basis", lambda **fields: basis(**fields | {"kt": 0.0}))
+    basis = refinement.Basis
+    monkeypatch.setattr(refinement, "Basis", lambda **fields: basis(**fields | {"kt": 0.0}))
     assert deviation(window(reacting.expensive(), surrogate="none", steps=4000)) > 5
 
 

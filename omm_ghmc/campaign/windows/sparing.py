@@ -12,7 +12,7 @@ from omm_ghmc.engines.driver.potentials import make_potential, switchable
 from omm_ghmc.engines.driver.surrogates import prepare
 from omm_ghmc.forces.potential import Potential
 from omm_ghmc.forces.surrogates.switch import SwitchablePotential
-from omm_ghmc.sampling.stein import ControlVariates
+from omm_ghmc.sampling.refinement import ControlVariates
 from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.support.contexts.journal import Journal, JournalReader
 from omm_ghmc.support.contexts.platforms import context_like

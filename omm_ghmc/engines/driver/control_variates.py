@@ -7,9 +7,9 @@ from omm_ghmc.estimators.core.correlation import block_means, variance_of_mean
 from omm_ghmc.forces.surrogates.pairs import closeness
 from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.moves.schedule import Saved
+from omm_ghmc.sampling.refinement import ControlVariates
 from omm_ghmc.sampling.sampler import Sampler
 from omm_ghmc.sampling.settings import ChainSettings
-from omm_ghmc.sampling.stein import ControlVariates
 from omm_ghmc.sampling.surrogate import SurrogateSampler
 from omm_ghmc.support.units import Array
 

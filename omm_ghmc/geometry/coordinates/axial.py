@@ -52,13 +52,14 @@ class Orientation(AboutAxis):
 
 
 class AxisFinder:
-    """Finds where the axis of a displacement lies."""
+    """Finds where the axis of a displacement lies. The atoms that place a virtual site stand in for it."""
 
     def __init__(self, displacement: Displacement, particles: Particles) -> None:
         self._axis = displacement.axis
         self._box = particles.box
-        a, b = displacement.points[:2]
-        self._set = CoordinateSet([AboutAxis("offset", a, b, displacement)], particles)
+        a, b, *ends = (particles.with_parents(list(point)) for point in displacement.points)
+        on_atoms = Displacement(a, b, tuple(ends) or displacement.axis)
+        self._set = CoordinateSet([AboutAxis("offset", a, b, on_atoms)], particles)
 
     def locate(self, positions: Array) -> tuple[Array, Array]:
         """Return the point a, through which the axis passes, and the axis's unit vector."""
