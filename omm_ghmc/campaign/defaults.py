@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from omm_ghmc.engines.driver.expense import is_small, suited_to_expense
+from omm_ghmc.engines.driver.expensive.choices import is_small, suited_to_expense
 from omm_ghmc.engines.driver.tuning import (
     automatic_settings,
     energy_jumps,

@@ -10,7 +10,7 @@ import numpy as np
 import openmm
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
-from omm_ghmc.engines.driver.expense import choose_surrogate, with_surrogate
+from omm_ghmc.engines.driver.expensive.choices import choose_surrogate, with_surrogate
 from omm_ghmc.engines.driver.potentials import check_choice_of_forces
 from omm_ghmc.engines.driver.regions import Plan, Purpose, plan_local_moves
 from omm_ghmc.estimators.core.grid import Axis

@@ -10,8 +10,8 @@ from omm_ghmc.campaign.call import CampaignCall
 from omm_ghmc.campaign.preflight import geometry_driver
 from omm_ghmc.campaign.resolution import ResolvedCampaign, resolve
 from omm_ghmc.campaign.runs.manifest import Manifest
-from omm_ghmc.engines.driver.control_variates import suits_control_variates
 from omm_ghmc.engines.driver.driver import ChainParts
+from omm_ghmc.engines.driver.expensive.control_variates import suits_control_variates
 from omm_ghmc.engines.driver.potentials import why_not_quick
 from omm_ghmc.engines.driver.regions import describe_cycle
 from omm_ghmc.estimators.core.display_units import DEFAULT_UNITS

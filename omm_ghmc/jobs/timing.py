@@ -19,7 +19,7 @@ from omm_ghmc.campaign.windows.walkers import Runner
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
 from omm_ghmc.engines.driver.steering import STRIDE
 from omm_ghmc.engines.driver.tuning import fewest_tuning_steps
-from omm_ghmc.sampling.surrogate import SurrogateSampler
+from omm_ghmc.sampling.surrogates.sampler import SurrogateSampler
 
 _REHEARSAL = 1.5  # seconds
 _REHEARSED_PROPOSALS = 40  # of each walker's production

@@ -18,11 +18,11 @@ from reacting import ENDS, Springs
 
 from omm_ghmc import Distance, GHMCError, GHMCWarning, from_ase, load_profile
 from omm_ghmc.campaign.runs.windows import WindowFolder
-from omm_ghmc.engines.driver import surrogates
+from omm_ghmc.engines.driver.expensive import surrogates
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.model.diagnostics.conformers import conformer_notes
 from omm_ghmc.model.model import Model
-from omm_ghmc.sampling import refinement
+from omm_ghmc.sampling.surrogates import refinement
 from omm_ghmc.sampling.two_level import Excursion
 from omm_ghmc.support.contexts.journal import JournalReader, OutOfTime
 
@@ -34,8 +34,8 @@ GRADIENT = 4  # calls by which a new run sees, at this start, that the forces be
 
 @pytest.fixture(autouse=True)
 def short_preparations(monkeypatch):
-    monkeypatch.setattr("omm_ghmc.engines.driver.surrogates._FEWEST_STEPS", 600)
-    monkeypatch.setattr("omm_ghmc.engines.driver.control_variates._STEPS_ON_A_SURROGATE", 2400)
+    monkeypatch.setattr("omm_ghmc.engines.driver.expensive.surrogates._FEWEST_STEPS", 600)
+    monkeypatch.setattr("omm_ghmc.engines.driver.expensive.control_variates._STEPS_ON_A_SURROGATE", 2400)
 
 
 def window(model, **keywords):

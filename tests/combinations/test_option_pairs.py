@@ -18,7 +18,7 @@ LIMIT = 5  # standard errors, since there are over fifty comparisons, with error
 @pytest.mark.parametrize("case", CASES, ids=name_of)
 def test_a_case_gives_the_exact_profile(case, monkeypatch):
     monkeypatch.setattr("omm_ghmc.campaign.defaults._SHORTEST_SWEEP", 800)  # any bias must leave the profile exact
-    monkeypatch.setattr("omm_ghmc.engines.driver.control_variates._STEPS_ON_A_SURROGATE", 1000)  # and any fit
+    monkeypatch.setattr("omm_ghmc.engines.driver.expensive.control_variates._STEPS_ON_A_SURROGATE", 1000)  # and any fit
     monkeypatch.setattr("omm_ghmc.engines.simulation.call._SURROGATE_STEPS", 24)  # for samples enough in so few steps
     for comparison in compare(case, seed=CASES.index(case)):
         assert comparison.deviation < LIMIT, str(comparison)

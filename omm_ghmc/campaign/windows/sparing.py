@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import openmm
 
-from omm_ghmc.engines.driver.control_variates import choose_control_variates, suits_control_variates
+from omm_ghmc.engines.driver.expensive.control_variates import choose_control_variates, suits_control_variates
+from omm_ghmc.engines.driver.expensive.surrogates import prepare
 from omm_ghmc.engines.driver.potentials import make_potential, switchable
-from omm_ghmc.engines.driver.surrogates import prepare
 from omm_ghmc.forces.potential import Potential
 from omm_ghmc.forces.surrogates.switch import SwitchablePotential
-from omm_ghmc.sampling.refinement import ControlVariates
-from omm_ghmc.sampling.surrogate import SurrogateSampler
+from omm_ghmc.sampling.surrogates.refinement import ControlVariates
+from omm_ghmc.sampling.surrogates.sampler import SurrogateSampler
 from omm_ghmc.support.contexts.journal import Journal, JournalReader
 from omm_ghmc.support.contexts.platforms import context_like
 from omm_ghmc.support.contexts.transport import unpack_system

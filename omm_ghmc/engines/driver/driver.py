@@ -28,7 +28,7 @@ from omm_ghmc.sampling.moves.jumps import Jumps, Rotor
 from omm_ghmc.sampling.moves.volume import VolumeMoves
 from omm_ghmc.sampling.sampler import Inequalities, PotentialFunction, Sampler, Snapshot
 from omm_ghmc.sampling.settings import ChainSettings
-from omm_ghmc.sampling.surrogate import SurrogateSampler
+from omm_ghmc.sampling.surrogates.sampler import SurrogateSampler
 from omm_ghmc.sampling.terms import add_terms, make_terms
 from omm_ghmc.support.contexts.reader import ForceReader, phase_point
 from omm_ghmc.support.contexts.states import box_of

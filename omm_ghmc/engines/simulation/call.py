@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from openmm import unit
 
-from omm_ghmc.engines.driver.expense import choose_surrogate, with_surrogate
+from omm_ghmc.engines.driver.expensive.choices import choose_surrogate, with_surrogate
 from omm_ghmc.engines.driver.regions import Purpose, plan_local_moves
 from omm_ghmc.geometry.coordinates.geometric import Distance
 from omm_ghmc.model.model import Model

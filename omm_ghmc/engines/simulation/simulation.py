@@ -11,9 +11,9 @@ import openmm
 from openmm import app, unit
 
 from omm_ghmc.engines.driver.driver import ChainParts, Driver
+from omm_ghmc.engines.driver.expensive.surrogates import prepare
 from omm_ghmc.engines.driver.minimizer import minimize
 from omm_ghmc.engines.driver.potentials import check_choice_of_forces, make_potential, switchable
-from omm_ghmc.engines.driver.surrogates import prepare
 from omm_ghmc.engines.driver.tuning import automatic_settings, suited_to_cutoff
 from omm_ghmc.engines.driver.watch import InputWatch
 from omm_ghmc.forces.potential import Potential

@@ -11,7 +11,7 @@ from openmm import unit
 from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.engines.driver.watch import AcceptanceWatch
 from omm_ghmc.sampling.settings import ChainSettings
-from omm_ghmc.sampling.surrogate import SurrogateSampler
+from omm_ghmc.sampling.surrogates.sampler import SurrogateSampler
 from omm_ghmc.support import units
 from omm_ghmc.support.errors import GHMCError
 from omm_ghmc.support.units import Number

@@ -4,18 +4,17 @@ import math
 
 import numpy as np
 
+from omm_ghmc.engines.driver.driver import Driver
+from omm_ghmc.engines.driver.equilibration import Route, equilibrate, steer_and_cool, thermalise
+from omm_ghmc.engines.driver.minimizer import relieve
 from omm_ghmc.forces.surrogates.fitted import describe_model
 from omm_ghmc.forces.surrogates.learner import Evaluate, Learner, PoorFit
 from omm_ghmc.forces.surrogates.pairs import Pairs, near_pairs
 from omm_ghmc.forces.surrogates.regression import Regression
 from omm_ghmc.forces.surrogates.switch import SwitchablePotential, evaluator
 from omm_ghmc.sampling.moves.schedule import Saved
-from omm_ghmc.sampling.surrogate import SurrogateSampler
+from omm_ghmc.sampling.surrogates.sampler import SurrogateSampler
 from omm_ghmc.support.errors import GHMCError
-
-from .driver import Driver
-from .equilibration import Route, equilibrate, steer_and_cool, thermalise
-from .minimizer import relieve
 
 _FEWEST_STEPS = 1500  # of equilibration, which costs next to nothing on a surrogate
 _REACH = 0.55  # nm, of the pairs of a mobile atom in a periodic box

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from omm_ghmc.forces.surrogates.pairs import Pairs
+from omm_ghmc.sampling.moves.schedule import Saved
+from omm_ghmc.sampling.sampler import Sampler
+from omm_ghmc.sampling.state import Refinement
 from omm_ghmc.support.units import Array
 
-from .moves.schedule import Saved
-from .sampler import Sampler
-from .state import Refinement
 from .stein import Basis, find_terms
 
 

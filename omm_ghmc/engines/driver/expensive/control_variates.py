@@ -3,20 +3,20 @@
 import numpy as np
 import scipy
 
+from omm_ghmc.engines.driver.driver import Driver
+from omm_ghmc.engines.driver.tuning import energy_jumps
 from omm_ghmc.estimators.core.correlation import block_means, variance_of_mean
 from omm_ghmc.forces.surrogates.pairs import closeness
 from omm_ghmc.model.model import Model
 from omm_ghmc.sampling.moves.schedule import Saved
-from omm_ghmc.sampling.refinement import ControlVariates
 from omm_ghmc.sampling.sampler import Sampler
 from omm_ghmc.sampling.settings import ChainSettings
-from omm_ghmc.sampling.surrogate import SurrogateSampler
+from omm_ghmc.sampling.surrogates.refinement import ControlVariates
+from omm_ghmc.sampling.surrogates.sampler import SurrogateSampler
 from omm_ghmc.support.units import Array
 
-from .driver import Driver
-from .expense import is_small
+from .choices import is_small
 from .surrogates import describing_pairs
-from .tuning import energy_jumps
 
 _STEPS_ON_A_SURROGATE = 18_000
 _FEWEST_STEPS = 400

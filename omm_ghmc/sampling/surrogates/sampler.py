@@ -10,13 +10,12 @@ import numpy as np
 from omm_ghmc.forces.surrogates.fitted import fitted_energy, rebuild_model
 from omm_ghmc.forces.surrogates.learner import Evaluate
 from omm_ghmc.geometry.evaluation.tape import evaluate
+from omm_ghmc.sampling.moves.schedule import Saved
+from omm_ghmc.sampling.observer import ACCEPTANCE, OBSERVATION, OUTCOME, STEPS
+from omm_ghmc.sampling.sampler import PotentialFunction, Sampler, Seed, Snapshot
+from omm_ghmc.sampling.state import Outcome
+from omm_ghmc.sampling.two_level import CheapChain, Excursion
 from omm_ghmc.support.units import Array
-
-from .moves.schedule import Saved
-from .observer import ACCEPTANCE, OBSERVATION, OUTCOME, STEPS
-from .sampler import PotentialFunction, Sampler, Seed, Snapshot
-from .state import Outcome
-from .two_level import CheapChain, Excursion
 
 
 class _Surrogate:
