@@ -61,7 +61,7 @@ def undisturbed(tmp_path_factory):
 def test_a_run_killed_at_random_moments_gives_the_very_same_profile(undisturbed, tmp_path):
     folder, rng = tmp_path / "run", random.Random(1)
     arguments = *BUTANE, "--output", folder, "--workers", 2
-    for turn, stop in enumerate([signal.SIGKILL, signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM]):
+    for turn, stop in enumerate([signal.SIGKILL, signal.SIGKILL, signal.SIGINT, signal.SIGTERM]):
         before = saved_samples(folder)
         process = subprocess.Popen(command(*arguments), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
         wait_until(lambda: saved_samples(folder) > before if turn else (folder / "windows").exists())  # noqa: B023

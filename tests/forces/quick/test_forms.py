@@ -158,10 +158,11 @@ def test_ljpme_is_not_covered():
 def test_on_a_cpu_with_narrow_vectors():
     """The first x86-64 has four lanes to a register, and no fused multiply-add."""
     script = (
-        f"import runpy; names = runpy.run_path({__file__!r});"
-        "names['test_each_form'](names['nbfix_with_force_switch'], 1);"
+        f"import runpy, sys; sys.path.insert(0, 'tests'); names = runpy.run_path({__file__!r});"
+        "from random_boxes import nbfix_with_force_switch as form;"
+        "names['test_each_form'](form, 1);"
         f"local = runpy.run_path({str(Path(__file__).parents[1] / 'local/test_subset.py')!r});"
-        "local['test_each_form'](names['nbfix_with_force_switch'])"
+        "local['test_each_form'](form)"
     )
     environment = os.environ | {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2,-avx,-avx2,-fma"}
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], env=environment, check=True)
