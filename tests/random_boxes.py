@@ -43,6 +43,7 @@ class RandomBox:
         self.box = random_box(rng, side)
         self.positions = random_chains(rng, self.box, count)
         self.firsts = range(0, SIZE * count, SIZE)
+        self.sites_by_chain = {}
         self.system = particles(*[12] * (SIZE * count))
         self.system.setDefaultPeriodicBoxVectors(*self.box)
         self.types = rng.integers(types, size=SIZE * count)
@@ -88,8 +89,10 @@ class RandomBox:
         self.system.setVirtualSite(index, site)
         self.nonbonded.addParticle(self.rng.uniform(-0.3, 0.3), 0.1, 0.2)
         first = parent - parent % SIZE
-        for other in [*range(first, first + SIZE), *range(len(self.types), index)]:
+        of_chain = self.sites_by_chain.setdefault(first, [])
+        for other in [*range(first, first + SIZE), *of_chain]:
             self.nonbonded.addException(index, other, 0, 1, 0)
+        of_chain.append(index)
         self.positions = np.vstack([self.positions, self.positions[parent]])
         return index
 

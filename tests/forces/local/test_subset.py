@@ -15,16 +15,17 @@ RADIUS = 0.65
 
 
 def region_in(seed, *forms):
-    """The atoms near the first, so that the edge cuts through chains. Sites follow their parents."""
-    made = RandomBox(seed, side=2.8, count=70)
+    """The atoms near the first, so that the edge cuts through chains. Sites follow their parents.
+
+    With their bonded neighbours they span up to 2 nm. The box must be far wider, for the series of images to hold.
+    """
+    made = RandomBox(seed, side=3.4, count=90)
     for form in forms:
         form(made)
     context = reference_context(made.system)
     whole = ContextPotential(context, made.box.copy(), shifted=True)
     gaps = made.positions - made.positions[0]
-    distances = np.linalg.norm(gaps + image_shifts(gaps, made.box), axis=1)
-    nearest = np.argsort(distances)[:24]
-    nearest = nearest[distances[nearest] < RADIUS]  # a wider cloud would strain the series for its images
+    nearest = np.argsort(np.linalg.norm(gaps + image_shifts(gaps, made.box), axis=1))[:24]
     moving = np.array([atom for atom in sorted(nearest.tolist()) if not made.system.isVirtualSite(atom)])
     return made, whole, moving, RegionPotentials(context, whole, made.box)
 
