@@ -85,7 +85,7 @@ def test_it_does_not_depend_on_where_the_moving_atoms_began():
 
 def test_a_region_that_nearly_fills_the_box_runs_on_the_whole_system():
     made, whole, moving, potentials = region_in(4)
-    cheap = potentials(made.positions, moving, made.positions[:1], 1.0)
+    cheap = potentials(made.positions, moving, made.positions[:1], 1.4)
     forces = np.zeros((len(moving), 3))
     energy = cheap.evaluate(made.positions[moving] + 0.01, True, forces)
     made.positions[moving] += 0.01
