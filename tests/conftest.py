@@ -10,6 +10,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Tests run side by side, and one thread makes the CPU platform repeatable, whatever the shell has set.
 os.environ["OPENMM_CPU_THREADS"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)
