@@ -20,6 +20,9 @@ from .steering import Integrity, drag, shortest_way
 from .tuning import tune_regions, tune_timestep
 
 _FRICTION = 20.0  # 1/ps; carries off the work of steering
+_LEAST_FRICTION = 2.0  # 1/ps; for the slowest local steering, where more would keep water from getting out of the way
+_STEPS_AT_FULL_FRICTION = 2000  # of a local equilibration; a longer one does less work in each step, so needs less
+_MOST_LOCAL_COOLING = 1000  # steps; after these, the exact chain's are both cheaper and longer
 _STEPS_PER_MOVE = 4  # of the targets
 _STEERING_ATTEMPTS = 3
 _COOLING_STRETCH = 10  # steps
@@ -87,12 +90,14 @@ def equilibrate_locally(
     sampler = driver.sampler
     start = sampler.snapshot()
     isomer = Isomer(driver.model.system, driver.settings.kt, start.positions)
+    friction = max(_LEAST_FRICTION, _FRICTION * _STEPS_AT_FULL_FRICTION / max(steps, _STEPS_AT_FULL_FRICTION))
+    cooling_steps = min(steps / 3, _MOST_LOCAL_COOLING)
     try:
-        with sampler.unadjusted(_FRICTION) as run_steps:
-            langevin = LocalLangevin(driver, local, run_steps, _FRICTION)
+        with sampler.unadjusted(friction) as run_steps:
+            langevin = LocalLangevin(driver, local, run_steps, friction)
             _steer(driver, langevin, steps, route)
             with driver.potential.without_energy():
-                for _ in range(math.ceil(steps / 3 / _COOLING_STRETCH)):
+                for _ in range(math.ceil(cooling_steps / _COOLING_STRETCH)):
                     langevin.run(_COOLING_STRETCH)
         succeeded = not isomer.differs(sampler.positions)
     except GHMCError:
@@ -104,7 +109,7 @@ def equilibrate_locally(
     if learn and driver.settings.timestep is None:
         tune_regions(driver, local, innermost_only=True)
     with sampler.off_the_record(), sampler.schedule.learning() if learn else nullcontext():
-        sampler.advance(max(steps - steps // 3, _SETTLING_CYCLES * driver.settings.steps_per_cycle))
+        sampler.advance(max(steps - int(cooling_steps), _SETTLING_CYCLES * driver.settings.steps_per_cycle))
 
 
 def _steer(driver: Driver, langevin: Langevin | LocalLangevin, steps: int, goals: Sequence[Array]) -> None:
