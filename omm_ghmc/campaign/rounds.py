@@ -28,7 +28,8 @@ def next_round(directory: RunDirectory, scheduler: Scheduler) -> bool:
     steps = np.full(profile.free_energy.size, float(options.first_round))
     for number, place in results.places.items():
         steps[place] = manifest.windows[number].allotted
-    decision = decide(profile, steps, options.target_error or 0, manifest.steps, manifest.first_spacing)
+    gradients = list(results.targeted_results().values())
+    decision = decide(profile, steps, options.target_error or 0, manifest.steps, manifest.first_spacing, gradients)
 
     with scheduler.changing_the_manifest() as manifest:
         windows = manifest.windows

@@ -4,12 +4,15 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
+import openmm
 import pytest
-from models import assert_profile, chain, integrate, pair, torsion_energy
+from models import KT, assert_profile, chain, integrate, pair, particles, torsion_energy
+from openmm import app
 
 from omm_ghmc import Dihedral, Distance, GHMCError, load_profile
 from omm_ghmc.campaign import progress
 from omm_ghmc.campaign.runs.directory import RunDirectory
+from omm_ghmc.campaign.windows.settings import CampaignSettings
 
 COARSE = np.radians(np.arange(-180, 180, 60))
 
@@ -62,6 +65,41 @@ def test_a_budget_that_runs_out_is_said_and_can_be_raised(tmp_path):
     assert integrate(*arguments, steps=100_000, **keywords).error.max() < 0.02
     with pytest.raises(GHMCError, match="job array"):
         integrate(*arguments, window=0, **keywords)
+
+
+def run_deep_well(**keywords):
+    """The well is 18 kT deep. Only far outside it, a third particle adds noise to the force, but no mean."""
+    system = particles(50, 12, 12)
+    energy = "-45*exp(-(r - 0.35)^2/0.02) + 100*((x3 - 8*max(0, r - 0.6)^2)^2 + y3^2 + z3^2); r = distance(p1, p2)"
+    force = openmm.CustomCompoundBondForce(3, energy)
+    force.addBond([0, 1, 2])
+    system.addForce(force)
+    model = app.Topology(), system, np.array([[0, 0, 0], [0.35, 0, 0], [0, 0, 0]])
+    defaults = {"target_error": 0.3, "timestep": 0.02, "friction": 5, "steps_per_proposal": 5, "steps": 20_000}
+    return integrate(model, Distance(0, 1), np.linspace(0.2, 1, 17), equilibration_steps=200, **defaults | keywords)
+
+
+def test_the_target_applies_to_a_binding_free_energy_whose_plateau_is_far_above_the_minimum():
+    profile = run_deep_well(bound=(0.2, 0.6))
+    value, error = profile.binding_free_energy((0.2, 0.6))
+    r = np.linspace(0.2, 0.6, 2001)
+    volume = np.trapezoid(4 * np.pi * r**2 * np.exp(45 * np.exp(-((r - 0.35) ** 2) / 0.02) / KT), r)
+    assert error < 0.3
+    assert value == pytest.approx(-KT * np.log(volume / 1.66054), abs=4 * error)
+    assert f"that of the binding free energy is {error:.2g}" in profile.notes[-1]
+
+
+def test_the_target_applies_to_a_barrier_far_above_the_minimum():
+    profile = run_deep_well(barrier=0.9, reactants=(0.2, 0.6))
+    assert profile.activation_free_energy(0.9, (0.2, 0.6))[1] < 0.3
+    assert "that of the barrier" in profile.notes[-1]
+
+
+def test_an_older_run_keeps_to_the_heights_near_its_minimum(monkeypatch):
+    monkeypatch.setattr(CampaignSettings, "targets_results", False)
+    profile = run_deep_well(bound=(0.2, 0.6))
+    assert "Stopped at the target error" in profile.notes[-1]
+    assert profile.binding_free_energy((0.2, 0.6))[1] > 0.4
 
 
 def test_the_time_left_is_withheld_until_there_is_a_pace(monkeypatch):

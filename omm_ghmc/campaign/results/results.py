@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,8 +18,10 @@ from omm_ghmc.campaign.windows.records import Window
 from omm_ghmc.campaign.windows.rounds import RELEVANT, worst_error
 from omm_ghmc.estimators.core.estimates import Series
 from omm_ghmc.estimators.core.grid import flat_index, is_on_grid
+from omm_ghmc.estimators.core.record import error_of
+from omm_ghmc.estimators.kinetics.rates import barrier_gradient
 from omm_ghmc.estimators.profiles.assembly import assemble
-from omm_ghmc.estimators.profiles.binding import Binding
+from omm_ghmc.estimators.profiles.binding import Binding, binding_gradient
 from omm_ghmc.estimators.profiles.profile import Profile
 from omm_ghmc.estimators.profiles.pulls import Pulls
 from omm_ghmc.estimators.profiles.work import equilibrium_states, profile_from_work
@@ -143,6 +146,24 @@ class Results:
         except GHMCError as error:
             return Binding(math.nan, math.nan, [f"No binding free energy: {error}"])
 
+    def targeted_results(self) -> dict[str, Array]:
+        """Return what else a target error applies to, by name, with its gradient with respect to the heights.
+
+        These may rest on heights far above the minimum. One that the profile cannot give is reported elsewhere.
+        """
+        manifest = self.manifest
+        gradients: dict[str, Array] = {}
+        if not manifest.options.targets_results or len(manifest.labels) > 1:
+            return gradients
+        record = self.bare._record()
+        if manifest.bound:
+            with suppress(GHMCError):
+                gradients["the binding free energy"] = binding_gradient(record, manifest.bound)
+        if manifest.reaction:
+            with suppress(GHMCError):
+                gradients["the barrier"] = barrier_gradient(record, manifest.reaction)
+        return gradients
+
     @cached_property
     def places(self) -> dict[int, int]:
         """The place of each window that the profile has, by its number. The chains of slow growth have none."""
@@ -217,13 +238,15 @@ class Results:
     def _say_why_it_stopped(self, profile: Profile, verdict: str) -> None:
         """Add a note if a run in rounds reached its target error, and a warning if a limit stopped it."""
         errors = f"the largest error within {RELEVANT} kT of the minimum is {worst_error(profile):.2g} kJ/mol"
+        for name, gradient in self.targeted_results().items():
+            errors += f", and that of {name} is {error_of(profile._spread, gradient):.2g}"
         spent = f"{len(self.manifest.windows)} windows of {np.mean(self.steps):,.0f} steps on average"
         if verdict == "target":
             profile.notes.append(f"Stopped at the target error, after {spent}: {errors}.")
         else:
             limit, remedy = _LIMITS[verdict]
             profile.warnings.append(
-                f"Stopped at {limit}, after {spent}: {errors}, above the target error of "
+                f"Stopped at {limit}, after {spent}: {errors}, against a target error of "
                 f"{self.manifest.options.target_error:g}. {remedy} and run again to go on."
             )
 

@@ -15,8 +15,10 @@ from omm_ghmc.estimators.profiles.hidden_barriers import (
     Watched,
     barrier_warning,
     count_visits,
+    leaves_the_pose,
     pose_warning,
     poses_differ,
+    seam_warning,
 )
 from omm_ghmc.estimators.profiles.profile import Profile
 from omm_ghmc.estimators.profiles.pulls import Pulls, as_series
@@ -131,6 +133,8 @@ class WatchedCoordinates:
             warning = barrier_warning(history.coordinate, history.visits, widths, profile._kt, diagnostics.names)
             if warning is None and (places := self._split_by_pose(index)):
                 warning = pose_warning(history.coordinate, diagnostics.names(places))
+            if warning is None and (seam := self._broken_seam(index)):
+                warning = seam_warning(history.coordinate, *(diagnostics.names([place]) for place in seam))
             if warning is not None:
                 warnings.append(warning)
         return warnings
@@ -149,9 +153,33 @@ class WatchedCoordinates:
                 estimates[place] = found
         return Diagnostics(self._profile._axes, estimates, kt).check_walkers() if estimates else []
 
+    def _buried_places(self) -> list[int]:
+        """Return the places so deep in a site that no walker came to them from the far end."""
+        return sorted(
+            place
+            for place, seen in self._traces.items()
+            if any(survey.get("buried") for window in seen.windows for survey in self._surveys[window])
+        )
+
+    def _broken_seam(self, index: int) -> tuple[int, int] | None:
+        """Return the outermost buried place and its neighbour, if this part of a guest's pose differs between them."""
+        if not self._manifest.watched[index].is_of_pose:
+            return None
+        buried = self._buried_places()
+        values = {place: np.vstack(seen.values)[:, index] for place, seen in self._traces.items()}
+        for place in buried:
+            for neighbour in (place - 1, place + 1):
+                is_outside = neighbour in values and neighbour not in buried
+                if is_outside and leaves_the_pose(values[place], values[neighbour]):
+                    return place, neighbour
+        return None
+
     def notes(self) -> list[str]:
-        """Return sentences that say where jumps turn each coordinate, and where a bias flattens it."""
+        """Return sentences that say where the start's pose is taken on trust, and where jumps or a bias act."""
         notes = []
+        if buried := self._buried_places():
+            where = Diagnostics(self._profile._axes, {}, self._profile._kt).names(buried)
+            notes.append(f"All walkers at {where} come from the bound start, since others would shut water in there.")
         for index, coordinate in enumerate(self._manifest.watched):
             with_jumps = 0
             with_bias = 0

@@ -13,6 +13,8 @@ from omm_ghmc.model.complexes.guests import guest_and_host, heavy_atoms, solvent
 from omm_ghmc.model.model import Model
 from omm_ghmc.support.units import Array
 
+_BURIED = 0.15  # nm beyond the start, which is half the width of a water
+
 
 def funnel_about(coordinates: Sequence[Coordinate], restraints: Sequence[Restraint]) -> Funnel | None:
     """Return the first funnel that lies about one of a profile's coordinates."""
@@ -50,6 +52,16 @@ def pose_coordinate(item: Watched, model: Model, funnel: Funnel) -> Coordinate:
         return SolventInSite(funnel.displacement, item.site_height, _solvent(model, funnel))
     tail, head = item.guest_ends
     return Orientation(tail, head, funnel.displacement)
+
+
+def is_buried(target: float, start: float, far_end: float, watched: Sequence[Watched]) -> bool:
+    """Return whether a guest that starts in a site with solvent would plug that site, when held at `target`.
+
+    Steered there from the far end, it would shut water in beneath it for longer than any run lasts.
+    """
+    sites = [item.site_height for item in watched if item.site_height is not None]
+    starts_bound = any(abs(start - site) < abs(far_end - site) for site in sites)
+    return bool(starts_bound and (target - start) * np.sign(far_end - start) < _BURIED)
 
 
 def _solvent(model: Model, funnel: Funnel) -> list[int]:

@@ -24,6 +24,7 @@ from .settings import CampaignSettings
 #   "scans":   by coordinate, what rigid turns showed
 #   "jumping": the coordinates that go on as jumps
 #   "settled": whether the walker has had its time to spread under the window's bias
+#   "buried":  whether it came from the bound start in place of the far end of a funnel, since its window is so deep
 # and on an expensive potential:
 #   "control_variates": those that it keeps, if any
 #   "evaluated":        the energy and the forces of its saved state

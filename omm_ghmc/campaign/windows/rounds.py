@@ -1,9 +1,11 @@
 """With a target error: what the next round runs, from the profile so far."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from omm_ghmc.estimators.core.record import error_of
 from omm_ghmc.estimators.profiles.diagnostics import FEWEST_ALONG_A_LINE
 from omm_ghmc.estimators.profiles.profile import Profile
 from omm_ghmc.support.units import Array
@@ -37,16 +39,21 @@ def worst_error(profile: Profile) -> float:
     return float(profile.error[profile.free_energy < RELEVANT * profile._kt].max())
 
 
-def decide(profile: Profile, steps: Array, target: float, most: int, first_spacing: float) -> Decision:
-    """Plan the next round. `steps` are what each window of the profile has had, and `most` limits their mean."""
+def decide(
+    profile: Profile, steps: Array, target: float, most: int, first_spacing: float, results: Sequence[Array] = ()
+) -> Decision:
+    """Plan the next round. `steps` are what each window of the profile has had, and `most` limits their mean.
+
+    The target also applies to each of `results`, which is given by its gradient with respect to the heights.
+    """
     is_surface = len(profile._axes) > 1
     missing = [] if is_surface else _values_for_the_fewest_windows(profile, len(steps))
     if missing:
         return Decision(steps, missing)
-    if worst_error(profile) < target:
+    if max([worst_error(profile), *(error_of(profile._spread, result) for result in results)]) < target:
         return Decision(steps, verdict="target")
 
-    by_interval, costs = _sources_of_variance(profile, steps)
+    by_interval, costs = _sources_of_variance(profile, steps, _judged(profile, results))
     of_quadrature = by_interval.sum(axis=0)
     if not is_surface and of_quadrature.max() > _QUADRATURES_SHARE * target**2:
         refining = _values_that_refine(profile, by_interval, target, first_spacing)
@@ -79,19 +86,26 @@ def _values_for_the_fewest_windows(profile: Profile, windows: int) -> list[float
     return []
 
 
-def _sources_of_variance(profile: Profile, steps: Array) -> tuple[Array, Array]:
-    """Return where the variance of the worst heights comes from, with a column for each of those heights.
+def _judged(profile: Profile, results: Sequence[Array]) -> Array:
+    """Return the combinations of heights that plan a round, in columns, with the largest error first."""
+    relevant = np.flatnonzero(profile.free_energy < RELEVANT * profile._kt)
+    worst_first = np.argsort(-profile.error.ravel()[relevant], kind="stable")
+    heights = relevant[worst_first[:_MOST_JUDGED]]
+    combinations = np.column_stack([profile._spread.differences(profile._lowest, heights), *results])
+    errors = np.append(profile.error.ravel()[heights], [error_of(profile._spread, result) for result in results])
+    return combinations[:, np.argsort(-errors, kind="stable")]
+
+
+def _sources_of_variance(profile: Profile, steps: Array, judged: Array) -> tuple[Array, Array]:
+    """Return where the variance of the `judged` combinations of heights comes from, with a column for each.
 
     The first array has a row for each interval, with its quadrature's variance. The second has a row for each window,
     with the variance that it would leave if it had a single step.
     """
     spread = profile._spread
     windows = len(steps)
-    relevant = np.flatnonzero(profile.free_energy < RELEVANT * profile._kt)
-    worst_first = np.argsort(-profile.error.ravel()[relevant], kind="stable")
-    judged = relevant[worst_first[:_MOST_JUDGED]]
     # The inputs of the heights are the mean forces, then the intervals' quadrature errors, then the Fixman terms.
-    squared_weights = spread.pull_back(spread.differences(profile._lowest, judged)) ** 2
+    squared_weights = spread.pull_back(judged) ** 2
     variances = spread.inputs.diagonal()
     mean_forces = slice(len(profile._axes) * windows)
     intervals = slice(mean_forces.stop, -windows)
@@ -101,7 +115,7 @@ def _sources_of_variance(profile: Profile, steps: Array) -> tuple[Array, Array]:
     # These have a row for each kind of sampled input, and then one entry for each window.
     noise = np.append(variances[mean_forces], variances[fixman_terms]).reshape(-1, windows) * steps
     sampled_weights = np.vstack([squared_weights[mean_forces], squared_weights[fixman_terms]])
-    sampled_weights = sampled_weights.reshape(-1, windows, len(judged))
+    sampled_weights = sampled_weights.reshape(-1, windows, judged.shape[1])
     if len(profile._axes) == 1:  # a short run can miss slow motions that its neighbours have seen
         padded = np.pad(noise, ((0, 0), (1, 1)), "wrap" if profile._axes[0].closed else "edge")
         noise = 0.6 * noise + 0.2 * (padded[:, 2:] + padded[:, :-2])

@@ -97,7 +97,8 @@ class CampaignSettings(RuntimeKeywords):
         "Run in rounds until the errors within 10 kT of the minimum are below this",
         default=None,
         kind="float or Quantity",
-        details="``steps`` is then the most to spend, and rounds may add windows.",
+        details="It also applies to the binding free energy of ``bound``, and to the height of ``barrier``. "
+        "``steps`` is then the most to spend, and rounds may add windows.",
         unit="kJ/mol",
         example=0.3,
     )
@@ -122,7 +123,7 @@ class CampaignSettings(RuntimeKeywords):
     )
     conventions: Option[int, int] = derived(
         count(1),
-        "Which release's reading of files, selections and centres of mass applies",
+        "Which release's reading of files, selections, centres of mass and keywords applies",
         default=CONVENTIONS,
         formerly=1,
     )
@@ -131,6 +132,16 @@ class CampaignSettings(RuntimeKeywords):
     def traces_pulls(self) -> bool:
         """Whether pulls record the weight u and the watched and restrained coordinates, as older runs' do not."""
         return self.conventions >= 3
+
+    @property
+    def spares_buried_windows(self) -> bool:
+        """Whether all walkers deep in a site with solvent come from the bound start, as older runs' do not."""
+        return self.conventions >= 4
+
+    @property
+    def targets_results(self) -> bool:
+        """Whether a target error also applies to a binding free energy and a barrier, as older runs' does not."""
+        return self.conventions >= 4
 
     @property
     def chains_at_each_end(self) -> int:

@@ -33,7 +33,7 @@ from omm_ghmc.support.contexts.transport import unpack_system
 from omm_ghmc.support.units import Array
 
 from .grid import waypoints
-from .poses import funnel_about, pose_coordinate
+from .poses import funnel_about, is_buried, pose_coordinate
 from .records import Survey, Task, Walker, WalkerOutput, Window, WorkerSetup
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
@@ -180,7 +180,9 @@ class Runner:
         sampler = self.driver.sampler
         is_slow_growth = bool(setup.path)
         local = self.driver.local_moves
-        comes_from_far_end = start is None and self._comes_from_far_end(window, index)
+        is_of_far_side = start is None and self._is_of_far_side(window, index)
+        stays_bound = is_of_far_side and self._is_buried(window, index)
+        comes_from_far_end = is_of_far_side and not stays_bound
         box = self.prepared_box() if local and start is None else None
         if comes_from_far_end:
             box = self._prepared_far_end(window, index)
@@ -191,7 +193,7 @@ class Runner:
         if done:  # a replacement must not repeat the lost walker
             seed_key.append(done)
         sampler.restart(self._seed(window, *seed_key))
-        route = self.route(window, index, straight=start is not None or is_slow_growth)
+        route = self.route(window, index, straight=start is not None or is_slow_growth or stays_bound)
         adapt_moves = not is_slow_growth  # all pulls must run the very same moves
         if box:
             self._take_prepared_box(box)
@@ -203,7 +205,7 @@ class Runner:
             equilibrate_locally(self.driver, local, setup.options.equilibration_steps, route, adapt_moves)
         else:
             self._equilibrate(route, adapt_moves)
-        survey = self._survey(window, index)
+        survey = self._survey(window, index) | ({"buried": True} if stays_bound else {})
         pilot = self._pilot(len(window.targets))
         return Walker(sampler.snapshot(), done, pilot, survey)
 
@@ -228,8 +230,8 @@ class Runner:
             self._prepared_box = driver.sampler.snapshot()
         return self._prepared_box
 
-    def _comes_from_far_end(self, window: Window, index: int) -> bool:
-        """Return whether a walker is to come along a funnel from the end of the grid that is further from the start."""
+    def _is_of_far_side(self, window: Window, index: int) -> bool:
+        """Return whether a walker's side of a funnel's grid is the end that is further from the start."""
         ends = window.sides[0]
         has_slow_pose = any(item.is_of_pose for item in self.setup.watched)
         if self.setup.path or not has_slow_pose or len(window.targets) > 1 or ends is None:
@@ -239,6 +241,14 @@ class Runner:
         self._load_start()
         here = self.driver.coordinates.values(self.driver.sampler.positions)[0]
         return bool(abs(ends[index % 2] - here) > abs(ends[1 - index % 2] - here))
+
+    def _is_buried(self, window: Window, index: int) -> bool:
+        """Return whether a window lies too deep in the site for a walker to come to it from its side of the grid."""
+        if not self.setup.options.spares_buried_windows:
+            return False
+        self._load_start()
+        here = self.driver.coordinates.values(self.driver.sampler.positions)[0]
+        return is_buried(window.targets[0], here, self.route(window, index)[0][0], self.setup.watched)
 
     def _prepared_far_end(self, window: Window, index: int) -> Snapshot:
         """Return a state in equilibrium at the end of the grid from which this walker comes.
@@ -252,7 +262,11 @@ class Runner:
             driver = self.driver
             driver.restore(self.prepared_box())
             driver.targets = end.tolist()
-            equilibrate(driver, self.setup.options.equilibration_steps, tune=False, route=[end])
+            steps = self.setup.options.equilibration_steps
+            if driver.local_moves:
+                equilibrate_locally(driver, driver.local_moves, steps, [end])
+            else:
+                equilibrate(driver, steps, tune=False, route=[end])
             self._far_end = driver.sampler.snapshot()
         return self._far_end
 

@@ -80,6 +80,14 @@ def estimate_rate(record: ProfileRecord, reaction: Reaction) -> Rate:
     return Rate(rate, rate * activation_error / kt, activation, activation_error, warnings)
 
 
+def barrier_gradient(record: ProfileRecord, reaction: Reaction) -> Array:
+    """Return how the barrier's height above the reactants changes with each height of the profile."""
+    axis = record.axes[0]
+    well = nodes_at(axis, (reaction.low, reaction.high))
+    (at_barrier,) = nodes_at(axis, reaction.barrier).interpolation
+    return at_barrier - integrated_free_energy(record.free_energy, record.kt, [well])[1]
+
+
 def _error(spread: Spread, of_heights: Array, of_fixman_terms: Array) -> float:
     """Return the standard error of a weighted sum of free energies and Fixman terms, which are the last inputs."""
     weights = spread.pull_back(of_heights[:, None])[:, 0].copy()

@@ -67,8 +67,7 @@ def estimate_binding(record: ProfileRecord, geometry: BindingGeometry, bound: Nu
     low, high = units.to_array(bound, units.unit_of("nm"), "bound")
 
     plateau = plateau_windows(axis, low, high)
-    plateau_weights = np.zeros(len(axis))
-    plateau_weights[plateau] = axis.widths[plateau] / axis.widths[plateau].sum()
+    plateau_weights = _mean_over(axis, plateau)
     heights = record.free_energy + kt * np.log(areas(axis, plateau, geometry, kt))
     unbound_height = float(plateau_weights @ heights)
     value = bound_height - unbound_height + kt * math.log(_STANDARD_VOLUME)
@@ -81,6 +80,20 @@ def estimate_binding(record: ProfileRecord, geometry: BindingGeometry, bound: Nu
     ]
     first, last = axis.values[plateau[[0, -1]]].tolist()
     return Binding(float(value), error_of(record.spread, bound_weights - plateau_weights), warnings, (first, last))
+
+
+def binding_gradient(record: ProfileRecord, bound: list[float]) -> Array:
+    """Return how ΔG° changes with each height of the profile, for a `bound` in nm."""
+    axis = record.axes[0]
+    _, bound_weights = integrated_free_energy(record.free_energy, record.kt, [nodes_along(axis, bound)])
+    return bound_weights - _mean_over(axis, plateau_windows(axis, bound[0], bound[1], fewest=1))
+
+
+def _mean_over(axis: Axis, windows: NDArray[np.intp]) -> Array:
+    """Return the weights of the heights in their mean over the stretch that these windows cover."""
+    weights = np.zeros(len(axis))
+    weights[windows] = axis.widths[windows] / axis.widths[windows].sum()
+    return weights
 
 
 def _plateau_warnings(record: ProfileRecord, heights: Array, plateau: NDArray[np.intp]) -> list[str]:

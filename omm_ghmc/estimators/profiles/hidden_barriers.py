@@ -22,6 +22,7 @@ _ENOUGH_CROSSINGS = 6  # in one window
 _LARGEST_MISSED_SHARE = 0.15  # of the expected density, in basins that no walker reached
 _LARGEST_ERROR = 0.4  # kT, over all windows
 _DISTINCT = 0.5  # rad or molecules; walkers whose means differ by less have the same pose
+_LEAST_OVERLAP = 0.1  # of a window's samples, in the pose of its neighbour
 _NAMED_SHARE = 0.3  # of the worst window's error, above which the warning names a window
 
 
@@ -210,3 +211,21 @@ def pose_warning(watched: Watched, where: str) -> str:
     """Return the warning that names a pose as what sets apart walkers whose mean forces disagree."""
     subject = watched.name[0].upper() + watched.name[1:]
     return f"{subject} differs between walkers at {where}, and so do their mean forces. {_remedy_for_pose(watched)}"
+
+
+def leaves_the_pose(buried: Array, neighbour: Array) -> bool:
+    """Return whether an orientation or a count of water hardly ever has, in one window, its values in a buried one."""
+    if min(len(buried), len(neighbour)) < _FEWEST_SAMPLES:
+        return False
+    low, high = np.quantile(buried, [0.05, 0.95])
+    is_alike = (neighbour > low - _DISTINCT / 2) & (neighbour < high + _DISTINCT / 2)
+    return bool(is_alike.mean() < _LEAST_OVERLAP)
+
+
+def seam_warning(watched: Watched, buried: str, neighbour: str) -> str:
+    """Return the warning that the pose of the bound start ends abruptly with the windows that only it has reached."""
+    subject = watched.name[0].upper() + watched.name[1:]
+    return (
+        f"{subject} changes abruptly between {buried}, whose walkers all come from the bound start, and {neighbour}. "
+        "The start may not be the true pose. Add windows between them, or give starts in both poses."
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from omm_ghmc.support.errors import GHMCError, warn
 
-CONVENTIONS = 3  # raised by each release that reads the same input differently; a run keeps those it was begun with
+CONVENTIONS = 4  # raised by each release that reads the same input differently; a run keeps those it was begun with
 SERIALISED_ROUTE = (
     "If OpenMM's own reader cannot build this force field, build the System in a script (for Martini, with "
     'martini_openmm), save it with XmlSerializer, and give system = "system.xml" in place of topology.'

@@ -8,10 +8,13 @@ from models import KT, integrate, particles
 from openmm import app
 
 from omm_ghmc import Displacement, Funnel
+from omm_ghmc.campaign.windows.settings import CampaignSettings
 
 HEIGHT = Displacement(HOST, [GUEST, GUEST + 1], (3, 0), name="z")
 QUICK = {"friction": 5, "timestep": 0.015, "steps_per_proposal": 10, "equilibration_steps": 600}
 VALUES = [0.8, 1.0, 1.2]
+# A gate is open only while the guest is far out. The water then falls into the site, where it pushes on the guest.
+GATED = "step(1.2 - z1)*900*(1.2 - z1)*exp(-(r - 0.45)^2/0.02) + 120*r^2 + 60*(z1 - 1.3)*exp(-r^4/0.02)"
 
 
 def rod(energy):
@@ -49,22 +52,46 @@ def test_flattening_lets_the_guest_turn():
     assert (np.abs(profile.mean_force - exact) < 4 * profile.mean_force_error).all()
 
 
-@pytest.mark.filterwarnings("ignore::omm_ghmc.GHMCWarning")
-def test_water_that_gets_in_while_the_guest_is_away_is_named(tmp_path, monkeypatch):
-    """A gate is open only while the guest is far out. The first of twelve waters then falls into the site."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+def site(energy):
+    """The energy is a function of the guest's height z1, and of r, from the site to the first of twelve waters."""
     system = particles(0, 0, 20, *[18] * 12)
-    gate = "step(1.2 - z1)*900*(1.2 - z1)*exp(-(r - 0.45)^2/0.02)"
-    force = openmm.CustomCompoundBondForce(
-        2, f"{gate} + 120*r^2 + 60*(z1 - 1.3)*exp(-r^4/0.02); r = sqrt(x2^2 + y2^2 + z2^2)"
-    )
+    force = openmm.CustomCompoundBondForce(2, f"{energy}; r = sqrt(x2^2 + y2^2 + z2^2)")
     force.addBond([2, 3])
     system.addForce(force)
     positions = np.vstack([[[0, 0, 0], [0, 0, -1], [0.01, 0, 0], [0.9, 0, 0]], np.arange(50, 83).reshape(11, 3)])
+    return app.Topology(), system, positions
+
+
+def run_site(energy, values, **keywords):
     z = Displacement(0, 2, (1, 0), name="z")
-    keywords = QUICK | {"restraints": [Funnel(z, radius=0.1, stiffness=1000)], "steps": 1000, "output": tmp_path}
-    profile = integrate((app.Topology(), system, positions), z, [0, 0.1, 1.3], **keywords)
+    defaults = QUICK | {"restraints": [Funnel(z, radius=0.1, stiffness=1000)], "steps": 1000}
+    return integrate(site(energy), z, values, **defaults | keywords)
+
+
+@pytest.mark.filterwarnings("ignore::omm_ghmc.GHMCWarning")
+def test_water_that_gets_in_while_the_guest_is_away_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    profile = run_site(GATED, [0, 0.2, 0.3, 1.3], output=tmp_path)
     assert any(message.startswith("The water in the site differs between walkers") for message in profile.warnings)
     page = (tmp_path / "report.html").read_text()
     assert 'alt="Orientation and water"' in page
     assert 'alt="The guest in the funnel"' in page
+
+
+@pytest.mark.parametrize("is_dry", [False, True])
+def test_no_water_is_shut_in_beneath_a_buried_guest_unless_an_older_run_did_so(monkeypatch, is_dry):
+    """The mean force is 0 while the water stays out, and 60 with it in the site."""
+    if not is_dry:
+        monkeypatch.setattr(CampaignSettings, "spares_buried_windows", False)
+    profile = run_site(GATED, [-0.1, 0, 0.1, 0.2, 1.3])
+    assert (np.abs(profile.mean_force[:3]) < 10).all() == is_dry
+    assert profile.mean_force[3] > 20
+    assert any(note.startswith("All walkers at z = -0.1 nm") for note in profile.notes) == is_dry
+
+
+@pytest.mark.parametrize(("opens_at", "is_abrupt"), [(0.2, True), (2, False)])
+def test_a_start_whose_pose_ends_with_the_buried_windows_is_doubted(opens_at, is_abrupt):
+    """The water is held outside the site until the guest reaches `opens_at`, and inside it from there on."""
+    profile = run_site(f"300*(r - 0.9/(1 + exp((z1 - {opens_at})/0.02)))^2", [0, 0.1, 0.3, 1.3], flatten="none")
+    doubts = [message for message in profile.warnings if "changes abruptly between z = 0.1 nm" in message]
+    assert bool(doubts) == is_abrupt
