@@ -1,12 +1,12 @@
 """The binding free energy of 5-hexenoate to octa-acid in water, beside five published methods.
 
-    python -m scripts.validation.octa_acid FOLDER [--steps N] [--report]
+    python -m scripts.validation.octa_acid FOLDER [--steps N] [--workers N] [--report]
 
 FOLDER holds complex.gro and complex.top of the replicate OA-G3-0 of the SAMPL6 SAMPLing challenge. They are in the
 public repository samplchallenges/SAMPL6 (Rizzi and others, 2020, doi:10.1007/s10822-020-00290-5).
 
-The job is what `omm-ghmc init --guest` proposes, with the changes in SETTINGS. It runs in one process. The same command
-resumes a stopped run, and more steps extend it. `--report` only prints the present result, even of a run under way.
+The job is what `omm-ghmc init --guest` proposes, with the changes in SETTINGS. The same command resumes a stopped
+run, and more steps extend it. `--report` only prints the present result, even of a run under way.
 """
 
 import argparse
@@ -16,7 +16,10 @@ import sys
 import threading
 import time
 import tomllib
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from omm_ghmc import GHMCError, load_profile
 from omm_ghmc.campaign.results.results import Results
@@ -33,20 +36,19 @@ PUBLISHED = {
     "Double decoupling, SOMD": (-23.8, 420e6),
 }
 LARGEST_ERROR = 3.0  # kJ/mol
-WINDOWS = (-0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.05, 1.3)  # nm; fewer where the profile is flat
 SAMPLING = (
     'temperature = "298.15 K"',
     "seed = 1",
-    "equilibration_steps = 12000",
+    'target_error = "2 kJ/mol"',
+    "equilibration_steps = 24000",
     "steps_per_proposal = 72",  # the guest is charged, so the outer water matters more than usual
-    'allocation = "even"',
+    'friction = "0.1 /ps"',  # what is slow is water diffusing in and out of the site
     'flatten = "none"',
 )
 # What replaces lines of the proposed job, by their key. The box is that of the challenge's run at 1 atm.
 SETTINGS = {
     "nonbonded_cutoff": 'nonbonded_cutoff = "1 nm"\nswitch_distance = "0.9 nm"',
     "temperature": "\n".join(SAMPLING),
-    "windows": f"values = {[f'{value} nm' for value in WINDOWS]}",
 }
 
 
@@ -65,18 +67,22 @@ def write_job(source: Path, job: Path) -> None:
     job.write_text(text)
 
 
-def run(job: Path, output: Path, steps: int) -> None:
+def run(job: Path, output: Path, steps: int, workers: int) -> None:
     """Run the job until it ends or is stopped, and keep this call's CPU seconds up to date in a file of its own."""
     clock = job.with_name(f"cpu-seconds-{time.time():.0f}.txt")
 
     def keep_time() -> None:
+        seconds = {}  # by process, so that workers still count once they have ended
         while True:
-            clock.with_suffix(".new").write_text(f"{time.process_time():.0f}")
+            for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+                with suppress(psutil.NoSuchProcess):
+                    seconds[process.pid] = sum(process.cpu_times()[:2])
+            clock.with_suffix(".new").write_text(f"{sum(seconds.values()):.0f}")
             clock.with_suffix(".new").replace(clock)
             time.sleep(5)
 
     threading.Thread(target=keep_time, daemon=True).start()
-    omm_ghmc("run", job, "--output", output, "--steps", steps, "--workers", 1)
+    omm_ghmc("run", job, "--output", output, "--steps", steps, "--workers", workers)
 
 
 def report(job: Path, output: Path) -> bool:
@@ -96,7 +102,8 @@ def report(job: Path, output: Path) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--steps", type=int, default=500_000, help="of production, in each window")
+    parser.add_argument("--steps", type=int, default=2_500_000, help="the most for a window, on average")
+    parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--report", action="store_true", help="print the present result, and run nothing")
     arguments = parser.parse_args()
     job = RESULTS / "octa-acid" / "complex.toml"
@@ -104,7 +111,7 @@ def main() -> None:
     if not arguments.report:
         if not job.exists():
             write_job(arguments.folder, job)
-        run(job, output, arguments.steps)
+        run(job, output, arguments.steps, arguments.workers)
     try:
         passed = report(job, output)
     except GHMCError as error:
