@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 from .call import ProgressCallback
 
-# Takes the steps done, their total, and the calls of the potential if they are worth showing.
-Display = Callable[[int, int, int | None], None]
+# Takes the steps done, their total, and remarks on where the run stands.
+Display = Callable[[int, int, list[str]], None]
 
 _SECONDS_BETWEEN_LOG_LINES = 20
 _ENOUGH_SECONDS = 3  # to judge the pace from
@@ -64,8 +64,9 @@ def showing(choice: ProgressCallback | bool | None) -> Iterator[Display | None]:
         yield None
 
 
-def _counted(calls: int | None) -> str:
-    return "" if calls is None else f" ({calls:,} calls so far)"
+def _status(time_left: str, remarks: list[str]) -> str:
+    """Return what follows the share that is done."""
+    return ", ".join([time_left, *remarks] if time_left else remarks)
 
 
 def _in_a_notebook() -> bool:
@@ -81,9 +82,9 @@ def _notebook_bar() -> Display:
     clock = Clock()
     handle = display(HTML("sampling"), display_id=True)
 
-    def update(done: int, total: int, calls: int | None) -> None:
+    def update(done: int, total: int, remarks: list[str]) -> None:
         bar = f'<progress value="{done}" max="{total}"></progress>'
-        handle.update(HTML(f"sampling {bar} {done / total:.0%} {clock.left(done, total)}{_counted(calls)}"))
+        handle.update(HTML(f"sampling {bar} {done / total:.0%} {_status(clock.left(done, total), remarks)}"))
 
     return update
 
@@ -94,28 +95,28 @@ def _terminal_bar() -> Iterator[Display]:
     from rich import progress
     from rich.console import Console
 
-    columns = ("sampling", progress.BarColumn(), progress.TaskProgressColumn(), "{task.fields[time_left]}")
-    with progress.Progress(*columns, console=Console(stderr=True)) as bar:
+    # The spinner shows that the run is alive while a long task gives no news.
+    columns = (progress.SpinnerColumn("line"), "sampling", progress.BarColumn(20), progress.TaskProgressColumn())
+    with progress.Progress(*columns, "{task.fields[status]}", console=Console(stderr=True)) as bar:
         clock = Clock()
-        task = bar.add_task("", total=None, time_left="")
+        task = bar.add_task("", total=None, status="")
 
-        def update(done: int, total: int, calls: int | None) -> None:
-            bar.update(task, completed=done, total=total, time_left=clock.left(done, total) + _counted(calls))
+        def update(done: int, total: int, remarks: list[str]) -> None:
+            bar.update(task, completed=done, total=total, status=_status(clock.left(done, total), remarks))
 
         yield update
 
 
 def _log_lines() -> Display:
-    """Return a function that prints the progress to stderr now and then, once the time left is known."""
+    """Return a function that prints the progress to stderr: at the start, and then now and then."""
     clock = Clock()
     last_logged = -math.inf
 
-    def update(done: int, total: int, calls: int | None) -> None:
+    def update(done: int, total: int, remarks: list[str]) -> None:
         nonlocal last_logged
-        left = clock.left(done, total)
-        has_news = bool(left) or done == total
-        if has_news and time.monotonic() - last_logged > _SECONDS_BETWEEN_LOG_LINES:
+        status = _status(clock.left(done, total), remarks)
+        if time.monotonic() - last_logged > _SECONDS_BETWEEN_LOG_LINES:
             last_logged = time.monotonic()
-            print(f"sampling: {done / total:.0%} done, {left or 'nothing left'}{_counted(calls)}", file=sys.stderr)
+            print(f"sampling: {done / total:.0%} done{', ' if status else ''}{status}", file=sys.stderr)
 
     return update

@@ -75,6 +75,7 @@ class Scheduler:
         # By window number:
         self._crashes: Counter[int] = Counter()
         self._steps_done: dict[int, int] = {}
+        self._walkers_ready: dict[int, int] = {}
         self._calls: dict[int, int] = {}
         self._pilot_noise: dict[int, Array] = {}
 
@@ -121,6 +122,7 @@ class Scheduler:
         goal = self.manifest.goal(self._window(number))
         production = sum(min(walker.steps, goal) for walker in walkers)
         self._steps_done[number] = len(walkers) * self.manifest.options.preparation_steps + production
+        self._walkers_ready[number] = len(walkers)
         self._calls[number] = sum(walker.evaluations for walker in walkers)
         self._pilot_noise[number] = pilot_noise([walker.pilot for walker in walkers], len(self.manifest.labels))
 
@@ -131,8 +133,14 @@ class Scheduler:
         total = 0
         for number in self._steps_done:
             total += options.walkers * (options.preparation_steps + self.manifest.goal(self._window(number)))
-        calls = sum(self._calls.values()) if options.spares_calls else None
-        self._report(sum(self._steps_done.values()), total or 1, calls)
+        remarks = ["in this round"] if options.target_error else []
+        ready = sum(self._walkers_ready.values())
+        wanted = options.walkers * len(self._walkers_ready)
+        if ready < wanted:
+            remarks.append(f"{ready} of {wanted} walkers equilibrated")
+        if options.spares_calls:
+            remarks.append(f"{sum(self._calls.values()):,} calls so far")
+        self._report(sum(self._steps_done.values()), total or 1, remarks)
 
     def _awaits_others(self, window: Window) -> bool:
         """Return whether a window lacks something that is decided once all windows are prepared."""

@@ -14,7 +14,6 @@ import typer
 from omm_ghmc.campaign.call import CampaignCall
 from omm_ghmc.campaign.executors import dask_executor
 from omm_ghmc.campaign.integration import integrate
-from omm_ghmc.campaign.progress import duration
 from omm_ghmc.campaign.results.report import write_results
 from omm_ghmc.campaign.results.results import Results
 from omm_ghmc.campaign.runs.directory import RunDirectory
@@ -125,7 +124,6 @@ def check(job_file: JobPath, workers: Workers = None) -> None:
     workers = workers or _default_workers(job)
     result = preview(job, workers)
     say("\n".join(result.lines))
-    say(f"Estimated run time: {duration(result.seconds)} on {result.workers} worker(s)")
     for note in result.notes:
         say(f"Warning: {note}", "yellow")
     if result.picture:

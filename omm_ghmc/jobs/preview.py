@@ -8,6 +8,7 @@ import openmm
 
 from omm_ghmc.campaign.call import CampaignCall
 from omm_ghmc.campaign.preflight import geometry_driver
+from omm_ghmc.campaign.progress import duration
 from omm_ghmc.campaign.resolution import ResolvedCampaign, resolve
 from omm_ghmc.campaign.runs.manifest import Manifest
 from omm_ghmc.engines.driver.driver import ChainParts
@@ -24,22 +25,22 @@ from omm_ghmc.model.readers.solvent import METHODS
 from omm_ghmc.support.units import Array
 
 from .picture import funnel_picture
-from .timing import estimate_calls, estimate_seconds
+from .timing import RunTime, estimate_calls, estimate_run_time, production_steps
 
 _MOST_VALUES_LISTED = 40
+_LONG_UNSAVED = 120  # seconds
 _TREATMENTS = {"jumps": "Jumps", "flatten": "Flatten", "": "Only watched"}
 
 
 @dataclass(frozen=True)
 class Preview:
-    """The lines that describe a job, its warnings, and how long it would take on the workers that it can use.
+    """The lines that describe a job, its warnings, and the most seconds that it would take.
 
     `picture` is a PNG file of its funnel over the structure, if it has one.
     """
 
     lines: list[str]
     notes: list[str]
-    workers: int
     seconds: float
     picture: bytes | None = None
 
@@ -54,7 +55,9 @@ def preview(job: CampaignCall, workers: int) -> Preview:
         lines.append(_local_moves(campaign))
     if manifest.options.spares_calls:
         lines += _calls(campaign)
-    return Preview(lines, manifest.notes, workers, estimate_seconds(campaign, workers), funnel_picture(campaign))
+    run_time = estimate_run_time(campaign, workers)
+    lines += _run_time(manifest, run_time, workers)
+    return Preview(lines, manifest.notes, run_time.seconds(production_steps(manifest)), funnel_picture(campaign))
 
 
 def _system(campaign: ResolvedCampaign) -> Iterator[str]:
@@ -185,6 +188,7 @@ def _sampling(manifest: Manifest) -> Iterator[str]:
         yield f"Target error: {options.target_error:g} kJ/mol. Rounds may add windows, or stop sooner"
     else:
         yield f"Sampling: {len(manifest.windows)} windows of {steps}, {options.walkers} walkers"
+    yield f"Equilibration: {options.equilibration_steps:,} steps"
     for item in manifest.watched:
         yield f"{_TREATMENTS[item.treatment]}: {item.name}"
     yield f"Platform: {options.platform} ({options.engine})"
@@ -230,3 +234,15 @@ def _calls(campaign: ResolvedCampaign) -> Iterator[str]:
         yield f"{calls}, or {on_every_step:,.0f} if the fit proves poor" if is_fitted else calls
     if manifest.options.control_variates == "auto" and suits_control_variates(campaign.model, settings):
         yield "Control variates: kept by each walker that finds them to help"
+
+
+def _run_time(manifest: Manifest, run_time: RunTime, workers: int) -> Iterator[str]:
+    """Describe how long the run takes, and any long wait for its first sign of progress."""
+    whole = f"{duration(run_time.seconds(production_steps(manifest)))} on {workers} worker(s)"
+    if manifest.options.target_error:
+        first_round = duration(run_time.seconds(manifest.options.first_round * len(manifest.windows)))
+        yield f"Estimated run time: {whole} if it takes all its steps, and {first_round} to the end of its first round"
+    else:
+        yield f"Estimated run time: {whole}"
+    if run_time.unsaved > _LONG_UNSAVED:
+        yield f"Nothing is saved until a walker is equilibrated, after about {duration(run_time.unsaved)}"

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -34,11 +34,41 @@ _NUDGE = 1e-4  # nm, so that a calculator does not repeat its last answer
 WalkerPlace = tuple[Window, int]  # a window, and the walker's index in it
 
 
-def estimate_seconds(campaign: ResolvedCampaign, workers: int) -> float:
+@dataclass(frozen=True)
+class RunTime:
+    """A campaign's seconds before production, and those that each step of production adds.
+
+    `unsaved` are the seconds until a walker is first saved, where that can be long.
+    """
+
+    preparing: float
+    per_step: float
+    unsaved: float = 0.0
+
+    def seconds(self, steps: float) -> float:
+        """Return the time of a whole run with so many steps of production."""
+        return _STARTING_AND_REPORTING + self.preparing + steps * self.per_step
+
+
+def production_steps(manifest: Manifest) -> float:
+    """Return the steps of all walkers after their preparation, with the rests between the pulls of slow growth.
+
+    With a target error, this is the most that the windows may take.
+    """
+    if manifest.options.target_error:
+        return float(manifest.steps * len(manifest.windows))
+    steps = float(manifest.options.walkers * sum(manifest.goal(window) for window in manifest.windows))
+    if manifest.is_slow_growth:
+        steps *= 1 + resting_steps(manifest.steps, manifest.settings) / manifest.steps
+    return steps
+
+
+def estimate_run_time(campaign: ResolvedCampaign, workers: int) -> RunTime:
     """Return about how long a campaign would take on this many workers."""
     manifest = campaign.manifest
     if manifest.options.spares_calls or campaign.model.is_expensive:
-        return _STARTING_AND_REPORTING + _seconds_of_calls(campaign) / workers
+        preparing, per_step = _seconds_of_calls(campaign)
+        return RunTime(preparing / workers, per_step / workers)
     # Slow growth is timed as plain sampling, whose steps cost about the same.
     runner = Runner(replace(campaign.worker_setup(manifest), path=(), shares_machine=workers > 1))
     walkers = [(window, index) for window in manifest.windows for index in range(manifest.options.walkers)]
@@ -64,43 +94,52 @@ def estimate_seconds(campaign: ResolvedCampaign, workers: int) -> float:
         seconds_to_prepare = pace * preparation
     else:
         seconds_to_prepare, pace = _rehearse(runner, campaign, walkers)
-    seconds = len(walkers) * seconds_to_prepare + _production_steps(manifest) * pace
-    return _STARTING_AND_REPORTING + seconds_for_the_box + seconds / workers
+    preparing = seconds_for_the_box + len(walkers) * seconds_to_prepare / workers
+    return RunTime(preparing, pace / workers, unsaved=seconds_for_the_box + seconds_to_prepare)
 
 
 def estimate_calls(campaign: ResolvedCampaign, with_surrogate: bool) -> float:
     """Return about how often a campaign would call the System's potential, to two digits. It makes no call."""
+    to_prepare, per_step = _calls(campaign, with_surrogate)
+    return float(f"{to_prepare + per_step * production_steps(campaign.manifest):.2g}")
+
+
+def _calls(campaign: ResolvedCampaign, with_surrogate: bool) -> tuple[float, float]:
+    """Return the calls of the System's potential that prepare all walkers, and those of a step of production."""
     manifest = campaign.manifest
     options = manifest.options
     walkers = [(window, index) for window in manifest.windows for index in range(options.walkers)]
     if with_surrogate:
-        tests = _production_steps(manifest) / manifest.settings.steps_per_cycle
-        calls = 2 * tests + len(walkers) * _CALLS_TO_PREPARE[str(manifest.settings.surrogate)]
-    else:
-        setup = campaign.worker_setup(manifest)
-        driver = geometry_driver(campaign.model, campaign.inputs, setup.held, manifest.settings, ChainParts())
-        driver.settle_in_place()
-        steering = 0.0 if campaign.starts else _extra_steering_steps(driver, setup, manifest, walkers)
-        preparation = options.preparation_steps + options.calls_for_control_variates
-        calls = _production_steps(manifest) + steering + len(walkers) * preparation
-    return float(f"{calls:.2g}")
+        to_prepare = len(walkers) * _CALLS_TO_PREPARE[str(manifest.settings.surrogate)]
+        return to_prepare, 2 / manifest.settings.steps_per_cycle
+    setup = campaign.worker_setup(manifest)
+    driver = geometry_driver(campaign.model, campaign.inputs, setup.held, manifest.settings, ChainParts())
+    driver.settle_in_place()
+    steering = 0.0 if campaign.starts else _extra_steering_steps(driver, setup, manifest, walkers)
+    return steering + len(walkers) * (options.preparation_steps + options.calls_for_control_variates), 1.0
 
 
-def _seconds_of_calls(campaign: ResolvedCampaign) -> float:
-    """Return the CPU time of a campaign on an expensive potential, from two calls. The first may start a program."""
+def _seconds_of_calls(campaign: ResolvedCampaign) -> tuple[float, float]:
+    """Return the CPU time to prepare all walkers on an expensive potential, and that of a step of production.
+
+    It makes two calls, since the first may start a program.
+    """
     manifest = campaign.manifest
     driver = make_runner(replace(campaign.worker_setup(manifest), path=())).driver
     start = driver.sampler.positions
     nudged = start + _NUDGE * np.random.default_rng(0).normal(size=start.shape) * (campaign.model.masses > 0)[:, None]
     driver.full_potential()
     seconds_per_call = _seconds_of(partial(driver.full_potential, nudged))
+    calls_to_prepare, calls_per_step = _calls(campaign, with_surrogate=isinstance(driver.sampler, SurrogateSampler))
+    preparing = seconds_per_call * calls_to_prepare
+    per_step = seconds_per_call * calls_per_step
     if not isinstance(driver.sampler, SurrogateSampler):
-        return seconds_per_call * estimate_calls(campaign, with_surrogate=False)
+        return preparing, per_step
     seconds_per_step = _SECONDS_PER_FITTED_ATOM * int(np.count_nonzero(campaign.model.masses))
     if driver.sampler.given:
         seconds_per_step = _seconds_of(partial(driver.sampler.given, start, np.zeros_like(start)))
-    steps = _production_steps(manifest) + len(manifest.windows) * manifest.options.walkers * _STEPS_TO_PREPARE
-    return seconds_per_call * estimate_calls(campaign, with_surrogate=True) + seconds_per_step * steps
+    steps_to_prepare = len(manifest.windows) * manifest.options.walkers * _STEPS_TO_PREPARE
+    return preparing + seconds_per_step * steps_to_prepare, per_step + seconds_per_step
 
 
 def _seconds_of(work: Callable[[], object]) -> float:
@@ -113,14 +152,6 @@ def _seconds_per_step_of_a_cycle(runner: Runner) -> float:
     sampler = runner.driver.sampler
     with sampler.overriding(timestep=1e-4):
         return seconds_per_step(sampler.sample, sampler.settings.steps_per_cycle)
-
-
-def _production_steps(manifest: Manifest) -> float:
-    """Return the steps of all walkers after their preparation, with the rests between the pulls of slow growth."""
-    steps = float(manifest.options.walkers * sum(manifest.goal(window) for window in manifest.windows))
-    if manifest.is_slow_growth:
-        steps *= 1 + resting_steps(manifest.steps, manifest.settings) / manifest.steps
-    return steps
 
 
 def _preparation_steps(runner: Runner, manifest: Manifest) -> float:

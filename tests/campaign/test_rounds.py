@@ -108,6 +108,15 @@ def test_the_time_left_is_withheld_until_there_is_a_pace(monkeypatch):
     assert [clock.left(done, 100) for done in (0, 1, 2, 10)] == ["", "", "", "0:01:40 left"]
 
 
+def test_a_log_shows_the_walkers_being_equilibrated_before_there_is_a_pace(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LOG_LINES", -1)
+    integrate(pair(), Distance(0, 1), [0.3, 0.35], steps=200, progress=True)
+    first, *_, last = capsys.readouterr().err.splitlines()
+    assert first == "sampling: 0% done, 0 of 4 walkers equilibrated"
+    assert last.startswith("sampling: 100% done")
+    assert "walkers" not in last
+
+
 def test_a_terminal_or_a_notebook_gets_a_bar_and_a_log_does_not(monkeypatch, capsys):
     with progress.showing(None) as update:
         assert update is None

@@ -226,6 +226,10 @@ def test_check_counts_the_calls_and_a_job_names_its_surrogate(tmp_path):
     assert Springs.calls == 2 + GRADIENT
     assert "Calls of the potential: about 210, or 7,400 if the fit proves poor" in lines
 
+    in_rounds = call.with_keywords(values=[[0.28, 0.29, 0.3]], steps=10**6, target_error=0.1)
+    lines = preview(in_rounds.with_keywords(system=reacting.expensive()[1], surrogate="none"), 1).lines
+    assert "Calls of the potential: at most about 3,000,000" in lines
+
 
 def test_a_fit_that_leads_into_a_hole_is_given_up(monkeypatch):
     thermalise = surrogates.thermalise

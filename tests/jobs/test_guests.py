@@ -15,6 +15,7 @@ from omm_ghmc import Funnel, GHMCError, GHMCWarning
 from omm_ghmc.campaign.resolution import resolve
 from omm_ghmc.cli.main import check, init
 from omm_ghmc.jobs.job import load_job
+from omm_ghmc.jobs.timing import RunTime
 
 
 @pytest.fixture
@@ -59,7 +60,7 @@ def test_the_proposed_axis_leaves_through_the_mouth_and_is_drawn(folder, side, m
     assert job.bound == [-0.2, 0.4]
 
     panels = []
-    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_seconds", lambda *_: 1.0)
+    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_run_time", lambda *_: RunTime(1, 0))
     monkeypatch.setattr(Figure, "savefig", lambda figure, file, **_: panels.extend(figure.axes) or file.write(b"PNG"))
     check(folder / "bowl.toml", 1)
     assert (folder / "bowl-funnel.png").read_bytes() == b"PNG"

@@ -15,6 +15,7 @@ from omm_ghmc.campaign.integration import integrate
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
+from omm_ghmc.jobs.timing import RunTime
 from omm_ghmc.support.contexts.reader import ForceReader
 
 
@@ -110,7 +111,7 @@ def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, m
 
 
 def test_check_says_whose_forces_drive_the_proposals(tmp_path, monkeypatch):
-    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_seconds", lambda *_: 1.0)
+    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_run_time", lambda *_: RunTime(1, 0))
 
     def said(call, **keywords):
         (line,) = [line for line in preview(call.with_keywords(**keywords), 1).lines if line.startswith("Proposal")]
@@ -148,3 +149,17 @@ def test_namd_files_with_a_prmtop_get_their_own_box_or_a_warning(tmp_path):
     write_template(tmp_path / "m.coor", tmp_path / "own.toml")
     box = load_job(tmp_path / "own.toml").system.getDefaultPeriodicBoxVectors()
     assert [side[k]._value for k, side in enumerate(box)] == pytest.approx([1.9, 2.0, 2.1])
+
+
+def test_with_a_target_error_the_estimate_covers_all_steps_and_names_the_first_round(tmp_path, monkeypatch):
+    """With a step of one second, the windows' 3 × 36,000 steps take 30 hours, and their first 3 × 3,600 take three."""
+    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_run_time", lambda *_: RunTime(596, 1, unsaved=300))
+    tail = '[sampling]\ntemperature = "300 K"\nsteps = 36000\nsteps_per_proposal = 36\ntarget_error = "0.1 kJ/mol"\n'
+    tail += '[[coordinate]]\ndihedral = [4, 6, 8, 14]\nvalues = ["-80 deg", "-70 deg", "-60 deg"]'
+    lines = preview(job(tmp_path, f'{ALANINE}forcefield = "amber14-all.xml"', tail), 1).lines
+    assert "Equilibration: 1,500 steps" in lines
+    assert lines[-2:] == [
+        "Estimated run time: 1 day, 6:10:00 on 1 worker(s) if it takes all its steps, and 3:10:00 to the end of its "
+        "first round",
+        "Nothing is saved until a walker is equilibrated, after about 0:05:00",
+    ]

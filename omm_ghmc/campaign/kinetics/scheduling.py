@@ -46,7 +46,7 @@ class ShotScheduler:
         try:
             while True:
                 if progress:
-                    progress(2 * self._folder.count, 2 * total, None)
+                    progress(2 * self._folder.count, 2 * total, [])
                 while self._queue and len(self._running) < self._capacity and not self._failure:
                     self._submit(min(self._pairs_per_task, even_share, len(self._queue)))
                 if not self._running:

@@ -17,6 +17,7 @@ from omm_ghmc.campaign.executors import InProcess
 from omm_ghmc.cli.main import app
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.preview import preview
+from omm_ghmc.jobs.timing import RunTime
 
 SAMPLE = SYSTEMS.parent / "tests/samples/shots-v1"
 SHOTS = {"shots": 24, "time": 0.24, "timestep": 0.012, "friction": 10}
@@ -140,7 +141,7 @@ def test_a_job_gives_the_rate_and_the_command_corrects_it(job, monkeypatch):
 
 
 def test_check_shows_the_reaction(job, monkeypatch):
-    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_seconds", lambda *arguments: 0)
+    monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_run_time", lambda *_: RunTime(1, 0))
     assert any(line.startswith("Rate: over the barrier at <phi> = 120 deg") for line in preview(load_job(job), 1).lines)
 
 
