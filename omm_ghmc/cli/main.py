@@ -149,8 +149,9 @@ def init(
 ) -> None:
     """Write a commented job file for a structure."""
     path = output or Path(f"{structure.resolve().stem}.toml")
-    write_template(structure, path, guest)
-    left_to_set = "coordinate" if guest is None else "temperature and steps"
+    for line in write_template(structure, path, guest):
+        say(line)
+    left_to_set = "coordinate" if guest is None else "temperature, any cutoff and any pressure"
     say(f"Wrote {path}. Set its {left_to_set}, then run: omm-ghmc check {path}")
 
 

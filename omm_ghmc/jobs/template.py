@@ -5,20 +5,22 @@ import os
 import tomllib
 from pathlib import Path
 
+import numpy as np
 from openmm import unit
 
+from omm_ghmc.geometry.manifold.manifold import Integers
 from omm_ghmc.model.model import Model
 from omm_ghmc.model.readers.findings import Findings
 from omm_ghmc.model.readers.loading import make_selector, read_system
 from omm_ghmc.model.readers.settings import SystemSection
 from omm_ghmc.model.readers.structures.formats import in_nanometers, read_structure
-from omm_ghmc.support.errors import GHMCError
+from omm_ghmc.support.errors import GHMCError, warn
 from omm_ghmc.support.options.declaration import REQUIRED, Option
 from omm_ghmc.support.units import Array
 
-from .guesses.binding import binding_coordinate
+from .guesses.binding import binding_coordinate, checked_host, describe_partners
 from .guesses.coordinate import first_coordinate
-from .guesses.files import structure_in
+from .guesses.files import source_of, structure_in
 from .guesses.system import system_lines
 from .schema import SAMPLING_KEYS
 
@@ -54,40 +56,54 @@ _BINDING_COORDINATE = """\
 [[coordinate]]
 {coordinate}
 """
-_STEPS_FOR_BINDING_IN_SOLVENT = 1_000_000
+_NEEDS_THE_SYSTEM = "--guest needs the System, for its molecules and masses."
+# Water takes hundreds of picoseconds to leave a site, and a few windows have most of the noise. docs/binding.md says
+# what these settings gave.
+_FOR_BINDING_IN_SOLVENT = {"steps": 2_500_000, "equilibration_steps": 24_000, "target_error": "2 kJ/mol"}
 
 
-def write_template(source: Path, job_path: Path, guest: str | None = None) -> None:
-    """Write a new job file for `source`, which is a structure file or a folder from CHARMM-GUI.
+def write_template(given: Path, job_path: Path, guest: str | None = None) -> list[str]:
+    """Write a new job file for a structure file, or for a folder from CHARMM-GUI.
 
-    With the selection of a `guest`, the job is for its binding free energy.
+    With the selection of a `guest`, the job is for its binding free energy. The lines that are returned then name the
+    guest and the host.
     """
-    path = structure_in(source) if source.is_dir() else source
+    path = structure_in(given) if given.is_dir() else given
     structure = read_structure(path)
+    source = source_of(path, structure)
+    if not source.exists():
+        missing = f"No topology lies beside {path.name}."
+        if guest is not None:
+            raise GHMCError(f"{missing} {_NEEDS_THE_SYSTEM} Put {source.name}, or a system.xml, in that folder.")
+        warn(f"{missing} In the job, put the path of yours in place of {source.name}.")
 
     def quoted(file: Path) -> str:
         relative = Path(os.path.relpath(file, job_path.parent))
         return json.dumps(relative.as_posix(), ensure_ascii=False)  # JSON's strings are TOML's too
 
-    lines, box = system_lines(path, structure, quoted)
+    lines, box = system_lines(path, structure, source, quoted)
     system = "\n".join(lines)
-    examples: dict[str, object] = {}
+    chosen: dict[str, object] = {}
+    partners = []
     if guest is None:
         coordinate = _ANY_COORDINATE.format(coordinate=first_coordinate(structure, box))
     else:
         model, positions, atoms = _read_complex(system, job_path.parent, guest)
-        coordinate = _BINDING_COORDINATE.format(coordinate=binding_coordinate(model, positions, atoms, guest))
+        host = checked_host(model, positions, atoms, guest)
+        partners = describe_partners(model, atoms, host)
+        coordinate = _BINDING_COORDINATE.format(coordinate=binding_coordinate(model, positions, atoms, host, guest))
         if model.is_condensed:
-            examples["steps"] = _STEPS_FOR_BINDING_IN_SOLVENT
-    text = _TEMPLATE.format(system=system, sampling="\n".join(_sampling_lines(examples)), coordinate=coordinate)
+            chosen = _FOR_BINDING_IN_SOLVENT
+    text = _TEMPLATE.format(system=system, sampling="\n".join(_sampling_lines(chosen)), coordinate=coordinate)
     try:
         with open(job_path, "x", encoding="utf-8") as file:
             file.write(text)
     except OSError as error:
         raise GHMCError(f"Cannot create {job_path}: {error.strerror}. Choose another name with --output.") from None
+    return partners
 
 
-def _read_complex(system: str, folder: Path, guest: str) -> tuple[Model, Array, list[int]]:
+def _read_complex(system: str, folder: Path, guest: str) -> tuple[Model, Array, Integers]:
     """Return the System that these lines of [system] give, its positions, and the atoms of the guest."""
     section = SystemSection.model_validate(tomllib.loads(system))
     findings = Findings()
@@ -97,24 +113,25 @@ def _read_complex(system: str, folder: Path, guest: str) -> tuple[Model, Array, 
             raise GHMCError(loaded.doubt)
     except GHMCError as error:
         raise GHMCError(
-            f"--guest needs the System, for its molecules and masses. Put its topology or its system.xml beside the "
-            f"structure. It could not be built: {error}"
+            f"{_NEEDS_THE_SYSTEM} Put its topology or its system.xml beside the structure. It could not be built: "
+            f"{error}"
         ) from None
     selector = make_selector(loaded, section, folder, findings.wording)
-    return Model(selector.topology, loaded.system), in_nanometers(loaded.start.positions), selector.select(guest)
+    atoms = np.array(selector.select(guest))
+    return Model(selector.topology, loaded.system), in_nanometers(loaded.start.positions), atoms
 
 
-def _sampling_lines(examples: dict[str, object]) -> list[str]:
-    """Return the lines of [sampling]: the required keys, and then the others as comments. `examples` go by key."""
-    required = []
-    optional = []
+def _sampling_lines(chosen: dict[str, object]) -> list[str]:
+    """Return the lines of [sampling]: the required keys and the `chosen` ones, and then the others as comments."""
+    active = []
+    optional = ["# The other keys, with examples that need not be their defaults:"]
     for name, declared in SAMPLING_KEYS.items():
-        setting = f"{name} = {examples.get(name) or _example(declared)}"
-        if declared.default is REQUIRED:
-            required.append(f"{setting:<33} # {declared.help}")
+        setting = f"{name} = {json.dumps(chosen[name]) if name in chosen else _example(declared)}"
+        if declared.default is REQUIRED or name in chosen:
+            active.append(f"{setting:<33} # {declared.help}")
         else:
             optional.append(f"# {setting:<31} # {declared.help}")
-    return required + optional
+    return active + optional
 
 
 def _example(declared: Option[object, object]) -> str:

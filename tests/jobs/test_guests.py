@@ -4,6 +4,7 @@ import re
 import shutil
 import warnings
 
+import formats
 import numpy as np
 import openmm
 import pytest
@@ -16,6 +17,7 @@ from omm_ghmc.campaign.resolution import resolve
 from omm_ghmc.cli.main import check, init
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.timing import RunTime
+from omm_ghmc.model.model import Model
 
 
 @pytest.fixture
@@ -47,7 +49,7 @@ def put_in_a_box(folder, side):
 
 
 @pytest.mark.parametrize("side", [None, 4.0])
-def test_the_proposed_axis_leaves_through_the_mouth_and_is_drawn(folder, side, monkeypatch):
+def test_the_proposed_axis_leaves_through_the_mouth_and_is_drawn(folder, side, monkeypatch, capsys):
     if side:
         put_in_a_box(folder, side)
     with warnings.catch_warnings():
@@ -63,11 +65,43 @@ def test_the_proposed_axis_leaves_through_the_mouth_and_is_drawn(folder, side, m
     monkeypatch.setattr("omm_ghmc.jobs.preview.estimate_run_time", lambda *_: RunTime(1, 0))
     monkeypatch.setattr(Figure, "savefig", lambda figure, file, **_: panels.extend(figure.axes) or file.write(b"PNG"))
     check(folder / "bowl.toml", 1)
+    assert re.search(r"present value: 0\.[45]\d* nm inside the wall", capsys.readouterr().out)
     assert (folder / "bowl-funnel.png").read_bytes() == b"PNG"
     host, guest, wall = (line.get_xydata() for line in panels[0].lines[:3])
     assert host[:, 0] == pytest.approx([-0.47] + [-0.32] * 6 + [0] * 8, abs=0.02)
     assert np.abs(guest).max() < 0.15
     assert wall[[0, -1], 1] == pytest.approx([0.2 + 0.6 * np.tan(np.radians(40)), 0.2])
+
+
+def test_the_partners_are_named_and_a_host_given_as_the_guest_is_doubted(folder, capsys):
+    with pytest.warns(GHMCWarning, match="has 15 atoms, and its host only 2"):
+        proposed(folder, "index 0 to 14")
+    guest, host, _ = capsys.readouterr().out.splitlines()
+    assert guest.startswith("Guest: atoms 0 (")
+    assert host.startswith("Host: atoms 15 (")
+
+
+def test_the_windows_clear_all_of_a_guest_that_is_selected_in_part(folder, capsys, monkeypatch):
+    ways = []
+    monkeypatch.setattr("omm_ghmc.jobs.guesses.binding._warn_of_the_way", ways.append)
+    proposed(folder, "index 15")
+    positions = app.PDBFile(str(folder / "bowl.pdb")).getPositions(asNumpy=True)._value
+    assert ways[0].guest_radius == pytest.approx(np.linalg.norm(positions[16] - positions[15]))
+    assert "in a molecule of 2 atoms" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("in_solvent", "expected"), [(True, (2.0, 24_000)), (False, (None, None))])
+def test_a_job_in_solvent_runs_to_a_target_after_a_long_equilibration(folder, monkeypatch, in_solvent, expected):
+    monkeypatch.setattr(Model, "is_condensed", in_solvent)
+    job = load_job(proposed(folder))
+    assert (job.target_error, job.equilibration_steps) == expected
+
+
+def test_a_guest_without_a_topology_gets_one_message(tmp_path):
+    formats.gromacs(tmp_path)
+    (tmp_path / "m.top").unlink()
+    with pytest.raises(GHMCError, match=r"No topology lies beside m.gro. --guest needs the System.*Put m.top"):
+        init(tmp_path / "m.gro", tmp_path / "job.toml", guest="index 0")
 
 
 def test_a_small_box_is_named(folder):
@@ -78,7 +112,14 @@ def test_a_small_box_is_named(folder):
         resolve(load_job(job))
 
 
-@pytest.mark.parametrize(("guest", "message"), [("resname XYZ", "XYZ"), ("index 14 15", "in 2 molecules")])
+@pytest.mark.parametrize(
+    ("guest", "message"),
+    [
+        ("resname XYZ", "XYZ"),
+        ("index 14 15", r"in 2 molecules: atoms 14 \(.*count from 0"),
+        ("GST", "write 'resname GST'"),
+    ],
+)
 def test_a_wrong_guest_is_refused(folder, guest, message):
     with pytest.raises(GHMCError, match=message):
         proposed(folder, guest)

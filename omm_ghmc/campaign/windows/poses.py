@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from omm_ghmc.engines.driver.driver import Driver
 from omm_ghmc.estimators.profiles.hidden_barriers import Watched
 from omm_ghmc.geometry.coordinates.axial import AxisFinder, Orientation, SolventInSite
 from omm_ghmc.geometry.coordinates.base import Coordinate
@@ -62,6 +63,17 @@ def is_buried(target: float, start: float, far_end: float, watched: Sequence[Wat
     sites = [item.site_height for item in watched if item.site_height is not None]
     starts_bound = any(abs(start - site) < abs(far_end - site) for site in sites)
     return bool(starts_bound and (target - start) * np.sign(far_end - start) < _BURIED)
+
+
+def is_left_behind(item: Watched, driver: Driver, funnel: Funnel) -> bool:
+    """Return whether this is a torsion of the host that now lies outside the region of local moves round the guest.
+
+    It then stands still for nearly all steps, so a bias would only add noise, and a sweep would move the whole box.
+    """
+    if driver.local_moves is None or not item.atoms:
+        return False
+    _, host = guest_and_host(driver.model, funnel.displacement)
+    return bool(np.isin(item.atoms, host).all()) and not driver.local_moves.surrounds(item.atoms)
 
 
 def _solvent(model: Model, funnel: Funnel) -> list[int]:

@@ -139,6 +139,11 @@ class CampaignSettings(RuntimeKeywords):
         return self.conventions >= 4
 
     @property
+    def spares_far_torsions(self) -> bool:
+        """Whether a host's torsions go unswept where its guest's region does not reach them, as older runs' do not."""
+        return self.conventions >= 4
+
+    @property
     def targets_results(self) -> bool:
         """Whether a target error also applies to a binding free energy and a barrier, as older runs' does not."""
         return self.conventions >= 4

@@ -33,7 +33,7 @@ from omm_ghmc.support.contexts.transport import unpack_system
 from omm_ghmc.support.units import Array
 
 from .grid import waypoints
-from .poses import funnel_about, is_buried, pose_coordinate
+from .poses import funnel_about, is_buried, is_left_behind, pose_coordinate
 from .records import Survey, Task, Walker, WalkerOutput, Window, WorkerSetup
 
 DEVICE_VARIABLE = "OMM_GHMC_DEVICE"
@@ -329,11 +329,17 @@ class Runner:
             term = (rank * turns + turn) % len(self._flattened)
             which = self._flattened[term]
             user_listed_it = setup.watched[which].listed >= 0
-            if which in turning_freely and not user_listed_it:
+            if not user_listed_it and (which in turning_freely or self._is_left_behind(setup.watched[which])):
                 continue
             for direction in directions:
                 sweeps.append([which, direction, sweep(self.driver, term, direction, setup.options.sweep_steps)])
         return sweeps
+
+    def _is_left_behind(self, item: Watched) -> bool:
+        """Return whether a torsion is not worth a sweep here. All pulls share one bias, so slow growth sweeps all."""
+        if self._funnel is None or self.setup.path or not self.setup.options.spares_far_torsions:
+            return False
+        return is_left_behind(item, self.driver, self._funnel)
 
     def _apply_bias(self, window: Window) -> bool:
         """Give the chain a window's bias, and return whether it has any."""

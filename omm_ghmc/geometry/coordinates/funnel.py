@@ -54,6 +54,9 @@ class _BeyondWall(AboutAxis):
     def __repr__(self) -> str:
         return f"the funnel about {self._displacement!r}"
 
+    def _show(self, value: float) -> str:
+        return f"{super()._show(abs(value))} {'beyond' if value > 0 else 'inside'} the wall"
+
 
 class Funnel(Restraint):
     """A soft wall that keeps a guest near the axis of a `Displacement`, so that its way out of a host is known.

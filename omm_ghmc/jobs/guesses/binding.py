@@ -6,6 +6,7 @@ import textwrap
 
 import numpy as np
 
+from omm_ghmc.geometry.manifold.manifold import Integers
 from omm_ghmc.model.complexes.guests import molecules_of
 from omm_ghmc.model.complexes.way_out import WayOut, find_host, find_way_out
 from omm_ghmc.model.model import Model
@@ -43,17 +44,36 @@ funnel = {{ radius = "{radius} nm", stiffness = "{stiffness} kJ/mol/nm^2", cone_
 angle = "{angle} deg" }}"""
 
 
-def binding_coordinate(model: Model, positions: Array, guest_atoms: list[int], selection: str) -> str:
-    """Return the lines of [[coordinate]] that take the selected guest out of its host, and warn of what may not do."""
-    guest = np.array(guest_atoms)
-    if np.ptp(model.molecules.labels[guest]):
+def checked_host(model: Model, positions: Array, guest: Integers, selection: str) -> Integers:
+    """Return the atoms of the selected guest's host. The guest must be one molecule, and should be the smaller."""
+    _, firsts = np.unique(model.molecules.labels[guest], return_index=True)
+    if len(firsts) > 1:
         raise GHMCError(
-            f"The guest {selection!r} has atoms in {len(set(model.molecules.labels[guest]))} molecules. Select one, "
-            "as with 'resid 1'."
+            f"The guest {selection!r} has atoms in {len(firsts)} molecules: {model.name(*guest[firsts].tolist())}. "
+            "Select one molecule, such as by its resname or resSeq. index and resid count from 0."
         )
-    if molecules_of(model, guest_atoms).sum() > len(model.masses) / 2 and model.molecules.labels.max() > 0:
-        warn(f"The guest {selection!r} is the larger part of the System. Check that it is not the host.")
-    way = find_way_out(model, guest, find_host(model, guest, positions), positions)
+    host = find_host(model, guest, positions)
+    size = np.count_nonzero(molecules_of(model, guest.tolist()))
+    if size > len(host):
+        warn(
+            f"The guest {selection!r} has {size:,} atoms, and its host only {len(host):,}. --guest names the molecule "
+            "that leaves. If the two are the wrong way round, delete this job and select the other."
+        )
+    return host
+
+
+def describe_partners(model: Model, guest: Integers, host: Integers) -> list[str]:
+    """Return a line that names the guest's atoms, and one for the host's."""
+    lines = [f"Guest: {model.name(*guest.tolist())}", f"Host: {model.name(*host.tolist())}"]
+    size = np.count_nonzero(molecules_of(model, guest.tolist()))
+    if size > len(guest):
+        lines[0] += f", in a molecule of {size:,} atoms"
+    return lines
+
+
+def binding_coordinate(model: Model, positions: Array, guest: Integers, host: Integers, selection: str) -> str:
+    """Return the lines of [[coordinate]] that take the selected guest out of its host, and warn of what may not do."""
+    way = find_way_out(model, guest, host, positions)
 
     start = _on_grid(way.site - _INWARDS)
     leaves = _on_grid(way.rim + way.guest_radius / 2 + _CONTACT)

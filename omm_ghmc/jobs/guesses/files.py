@@ -38,7 +38,8 @@ def structure_in(folder: Path) -> Path:
 def source_of(path: Path, structure: Structure) -> Path:
     """Return the topology, System or force field for a structure, or its own path if a usual force field must do.
 
-    A file that is named like the structure is taken first. Any other choice among several comes with a warning.
+    A file that is named like the structure is taken first. Any other choice among several comes with a warning. If a
+    topology is needed and there is none, the path is the one that it would usually have.
     """
     topologies, systems, force_fields = _candidates(path, structure)
     candidates = topologies + systems + force_fields
@@ -51,9 +52,7 @@ def source_of(path: Path, structure: Structure) -> Path:
         preferred = [*topologies, *systems, path.with_suffix(_USUAL_TOPOLOGY.get(path.suffix, ".prmtop"))]
     chosen = preferred[0]
     others = [other.name for other in candidates if other != chosen]
-    if not chosen.exists():
-        warn(f"No topology lies beside {path.name}. In the job, put the path of yours in place of {chosen.name}.")
-    elif others:
+    if others and chosen.exists():
         taken = "a usual force field" if chosen == path else chosen.name
         warn(
             f"No file is named like {path.name}, so the job takes {taken}. If it needs {' or '.join(others)}, edit it."

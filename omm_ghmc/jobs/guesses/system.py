@@ -12,7 +12,7 @@ from omm_ghmc.support.contexts.states import box_of
 from omm_ghmc.support.errors import warn
 from omm_ghmc.support.units import Array
 
-from .files import box_file_of, charmm_parameters, has_charmm_force_field, is_xml_of, source_of
+from .files import box_file_of, charmm_parameters, has_charmm_force_field, is_xml_of
 
 Quote = Callable[[Path], str]  # returns a path as the job file is to spell it
 
@@ -29,10 +29,9 @@ _CHARMM_CUTOFF = [
 ]
 
 
-def system_lines(path: Path, structure: Structure, quoted: Quote) -> tuple[list[str], Array | None]:
-    """Return the lines of [system], and the box in nm if there is one."""
+def system_lines(path: Path, structure: Structure, source: Path, quoted: Quote) -> tuple[list[str], Array | None]:
+    """Return the lines of [system], and the box in nm if there is one. `source` is what `source_of` gave."""
     lines = [f"structure = {quoted(path)}"]
-    source = source_of(path, structure)
     vectors = real_box(structure.box)
     box_file = box_file_of(path, source)
     if vectors is None and box_file is not None:
@@ -79,7 +78,7 @@ def _nonbonded_lines(path: Path, structure: Structure, source: Path, box: Array 
         if has_charmm_force_field(source) and height > _LOWEST_BOX_FOR_CHARMM:
             lines += _CHARMM_CUTOFF
         else:
-            lines.append(_cutoff_line(path, structure, height))
+            lines += _cutoff_lines(path, structure, height)
     return lines
 
 
@@ -91,16 +90,16 @@ def _periodicity_is_in_doubt(structure: Structure, has_box: bool) -> bool:
     return has_solvent != has_box
 
 
-def _cutoff_line(path: Path, structure: Structure, height: float) -> str:
-    """Return the line with a cutoff that fits a box of this least height, or with none if the box cannot be meant."""
+def _cutoff_lines(path: Path, structure: Structure, height: float) -> list[str]:
+    """Return the lines with a cutoff that fits a box of this least height, or with none if the box cannot be meant."""
     cutoff = min(_USUAL_CUTOFF, _CUTOFF_PER_HEIGHT * height)
     if cutoff < _SHORTEST_CUTOFF:
         small = f"The box of {path.name} is only {height:.3g} nm high"
         if _has_few_residues(structure):
             warn(f"{small} and holds no solvent, so the job is in vacuum. For a periodic one, give it a larger box.")
-            return 'nonbonded_method = "NoCutoff"     # a guess: the box is too small to be meant'
+            return ['nonbonded_method = "NoCutoff"     # a guess: the box is too small to be meant']
         warn(f"{small}, so the job's cutoff is {cutoff:.2g} nm, less than force fields are made for. Use a larger box.")
-    return f'nonbonded_cutoff = "{cutoff:.2g} nm"   # a guess'
+    return [f'nonbonded_cutoff = "{cutoff:.2g} nm"   # a guess', f'# switch_distance = "{cutoff - 0.1:.2g} nm"']
 
 
 def _has_few_residues(structure: Structure) -> bool:

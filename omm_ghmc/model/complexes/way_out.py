@@ -80,7 +80,8 @@ def find_way_out(model: Model, guest: Integers, host: Integers, positions: Array
     (site, centre_height), (offset, centre_offset) = _cylindrical(
         np.array([np.zeros(3), places[host].mean(axis=0)]) - origin, direction
     )
-    guest_radius = np.linalg.norm(places[heavy_atoms(model, guest)], axis=1).max()
+    whole_guest = np.flatnonzero(molecules_of(model, guest.tolist()))  # all of it must leave, whatever was selected
+    guest_radius = np.linalg.norm(places[heavy_atoms(model, whole_guest)], axis=1).max()
     return WayOut(
         inner=inner.tolist(),
         outer=outer.tolist(),

@@ -52,6 +52,37 @@ def test_flattening_lets_the_guest_turn():
     assert (np.abs(profile.mean_force - exact) < 4 * profile.mean_force_error).all()
 
 
+def host_with_a_tail():
+    """Three beads hang from the side of the host that faces away from the site, with a slow torsion among them."""
+    topology, system, positions = six_beads(box=8)
+    tail = positions[3] + [[0, 0, -0.15], [0.14, 0, -0.2], [0.14, 0, -0.35]]
+    chain = [3, *(system.addParticle(12) for _ in tail)]
+    angles = openmm.HarmonicAngleForce()
+    torsion = openmm.PeriodicTorsionForce()
+    for first in range(3):
+        system.getForce(0).addBond(*chain[first : first + 2], 0.15, 10_000)
+    for first in range(2):
+        angles.addAngle(*chain[first : first + 3], 1.9, 300)
+    torsion.addTorsion(*chain, 3, 0, 10)
+    system.addForce(angles)
+    system.addForce(torsion)
+    return topology, system, np.vstack([positions, tail])
+
+
+@pytest.mark.parametrize(
+    ("radius", "is_older", "is_swept"), [(0.4, False, False), (2.6, False, True), (0.4, True, True)]
+)
+def test_a_torsion_of_the_host_is_swept_only_where_the_region_reaches_it(monkeypatch, radius, is_older, is_swept):
+    if is_older:
+        monkeypatch.setattr(CampaignSettings, "spares_far_torsions", False)
+    swept = []
+    monkeypatch.setattr("omm_ghmc.campaign.windows.walkers.sweep", lambda *given: swept.append(given[1]) or [])
+    z = Displacement(HOST, GUEST, (3, 0))
+    keywords = QUICK | {"restraints": [Funnel(z, radius=0.1, stiffness=1000)], "jumps": "none", "walkers": 1}
+    integrate(host_with_a_tail(), z, [0.8], steps=5000, local_moves=radius, **keywords | {"timestep": 0.005})
+    assert bool(swept) == is_swept
+
+
 def site(energy):
     """The energy is a function of the guest's height z1, and of r, from the site to the first of twelve waters."""
     system = particles(0, 0, 20, *[18] * 12)

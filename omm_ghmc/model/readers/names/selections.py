@@ -75,6 +75,8 @@ class Selector:
             raise
         except Exception as error:  # mdtraj's parser raises all kinds
             reason = (str(error) or type(error).__name__).splitlines()[0]
+            if selection.strip() in self._names.residues:
+                reason = f"for the residues of that name, write 'resname {selection.strip()}'."
             raise GHMCError(
                 f"{selection[:200]!r} is not an mdtraj selection such as 'resSeq 2 and name CA': {reason[:120]}"
             ) from None
