@@ -244,6 +244,14 @@ def test_a_fit_that_leads_into_a_hole_is_given_up(monkeypatch):
     assert "kT too high" in "".join(window(reacting.expensive(), steps=600).notes)
 
 
+def test_a_fit_that_rounding_has_ruined_is_given_up(monkeypatch):
+    def not_positive_definite(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(surrogates.Regression, "_append", not_positive_definite)
+    assert "differed too much for one fit" in "".join(window(reacting.expensive(), steps=600).notes)
+
+
 def test_a_replay_that_goes_another_way_is_not_interrupted_again(monkeypatch):
     simulation = simulate(reacting.expensive())
     reader = JournalReader(simulation.context, np.zeros((3, 3)))

@@ -102,6 +102,8 @@ def _fit(
         failure = "it strayed from the true energy even in short moves"
     except PoorFit as poor:
         failure = str(poor)
+    except np.linalg.LinAlgError:  # the powers of a very short distance have swamped all else in rounding
+        failure = "its structures differed too much for one fit"
     except GHMCError:  # if the true potential is to blame, it will fail in the same way
         failure = "steering failed on it"
     driver.rewind(start)
