@@ -237,17 +237,17 @@ class Results:
 
     def _say_why_it_stopped(self, profile: Profile, verdict: str) -> None:
         """Add a note if a run in rounds reached its target error, and a warning if a limit stopped it."""
-        errors = f"the largest error within {RELEVANT} kT of the minimum is {worst_error(profile):.2g} kJ/mol"
+        errors = f"largest error within {RELEVANT} kT of the minimum is {worst_error(profile):.2g} kJ/mol"
         for name, gradient in self.targeted_results().items():
-            errors += f", and that of {name} is {error_of(profile._spread, gradient):.2g}"
+            errors += f", and that of {name} is {error_of(profile._spread, gradient):.2g} kJ/mol"
         spent = f"{len(self.manifest.windows)} windows of {np.mean(self.steps):,.0f} steps on average"
         if verdict == "target":
-            profile.notes.append(f"Stopped at the target error, after {spent}: {errors}.")
+            profile.notes.append(f"Stopped at the target error, after {spent}: the {errors}.")
         else:
             limit, remedy = _LIMITS[verdict]
             profile.warnings.append(
-                f"Stopped at {limit}, after {spent}: {errors}, against a target error of "
-                f"{self.manifest.options.target_error:g}. {remedy} and run again to go on."
+                f"Stopped at {limit}, after {spent}, above the target error of {self.manifest.options.target_error:g} "
+                f"kJ/mol. The {errors}. {remedy} and run again to go on."
             )
 
     def _wall_forces(self) -> Array:

@@ -39,8 +39,8 @@ _NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
 _NUMBERS = rf"\[{_NUMBER}(?:, {_NUMBER})*\]|{_NUMBER}(?:(?: ± | to | and | [x×] ){_NUMBER})*"
 _QUANTITY = rf"(?<![\w.])(?P<numbers>{_NUMBERS}) (?P<unit>{_UNIT})"
 
-# In two messages, a number that ends its sentence after these words goes without its unit.
-_UNITS_LEFT_OUT = {"above the target error of": "kJ/mol", "nm long, not": "nm"}
+# In one message, a number that ends its sentence after these words goes without its unit.
+_UNITS_LEFT_OUT = {"nm long, not": "nm"}
 _FEWEST_DIGITS = 3
 _SMALL_FACTOR = 0.02
 

@@ -78,6 +78,7 @@ def test_no_output_keeps_the_other_units(tube):
     for text in (tube.page, tube.summary):
         assert "Between z = 3 Å and z = 6 Å, their energy jumps by about 2 kcal/mol." in text
         assert "above the target error of 0.001 kcal/mol." in text
+        assert re.search(r"that of the binding free energy is [\d.e-]+ kcal/mol", text)
         assert "The unbound end is no plateau" in text
     assert re.search(r"target_error\s+0.001 kcal/mol", tube.page)
 

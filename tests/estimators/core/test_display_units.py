@@ -20,7 +20,7 @@ CHEMISTS = DisplayUnits("kcal/mol", "Å")
         ("41840 kJ/mol/nm**2²", "1 kcal/mol/Å**2²"),
         ("from 0.2 to 0.5 nm in a box of [3.0, 3.0, 4.5] nm", "from 2 to 5 Å in a box of [30, 30, 45] Å"),
         ("newton_tolerance=1e-08 nm", "newton_tolerance=1e-07 Å"),
-        ("above the target error of 0.4184. Raise steps", "above the target error of 0.1 kcal/mol. Raise steps"),
+        ("above the target error of 0.4184 kJ/mol. Raise steps", "above the target error of 0.1 kcal/mol. Raise steps"),
         ("is 0.52 nm long, not 0.153. Check", "is 5.2 Å long, not 1.53 Å. Check"),
         ("atoms 4 and 6, 3 nmol, box-5nm.gro, 10 kT", "atoms 4 and 6, 3 nmol, box-5nm.gro, 10 kT"),
     ],
