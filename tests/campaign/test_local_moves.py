@@ -33,7 +33,7 @@ def test_the_profile_of_a_pair_in_a_gas(monkeypatch, tmp_path):
     monkeypatch.setattr(
         walkers, "equilibrate", lambda *given, **named: whole_box_starts.append(equilibrate(*given, **named))
     )
-    profile = integrate(gas.gas(), PAIR, VALUES, steps=14_000, output=tmp_path, **LOCAL)
+    profile = integrate(gas.gas(), PAIR, VALUES, steps=28_000, output=tmp_path, **LOCAL)
     assert_profile(profile, exact(VALUES), cap=0.25)
     assert len(whole_box_starts) == 1
     assert profile.statistics.local_accepted > 0.95 * profile.statistics.local_moves > 100

@@ -79,7 +79,7 @@ def test_the_outer_test_mends_a_wrong_potential(wrong_potential):
 def test_which_shows_without_it(wrong_potential, monkeypatch):
     hand_over = two_level.CheapChain.hand_over
     monkeypatch.setattr(two_level.CheapChain, "hand_over", lambda self, whole, _: hand_over(self, whole, np.inf))
-    assert deviations(*sample_the_gas(400))[1] > 5
+    assert deviations(*sample_the_gas(800))[1] > 5
 
 
 def test_the_confinement_is_the_probability_of_its_draw():
