@@ -108,15 +108,19 @@ def _terminal_bar() -> Iterator[Display]:
 
 
 def _log_lines() -> Display:
-    """Return a function that prints the progress to stderr: at the start, and then now and then."""
+    """Return a function that prints the progress to stderr: at first, once the time left is known, and now and then."""
     clock = Clock()
     last_logged = -math.inf
+    has_given_a_time = False
 
     def update(done: int, total: int, remarks: list[str]) -> None:
-        nonlocal last_logged
-        status = _status(clock.left(done, total), remarks)
-        if time.monotonic() - last_logged > _SECONDS_BETWEEN_LOG_LINES:
+        nonlocal last_logged, has_given_a_time
+        left = "nothing left" if done == total else clock.left(done, total)
+        is_first_time = bool(left) and not has_given_a_time
+        if is_first_time or time.monotonic() - last_logged > _SECONDS_BETWEEN_LOG_LINES:
             last_logged = time.monotonic()
+            has_given_a_time |= is_first_time
+            status = _status(left, remarks)
             print(f"sampling: {done / total:.0%} done{', ' if status else ''}{status}", file=sys.stderr)
 
     return update

@@ -27,6 +27,7 @@ from .schema import SAMPLING_KEYS
 _TEMPLATE = """\
 # A job for omm-ghmc. Paths are relative to this file, and quantities carry a unit.
 # "omm-ghmc check" shows what it will do, and "omm-ghmc run" does it.
+# The keys in comments are optional, and their values are examples, which need not be the defaults.
 
 [system]
 {system}
@@ -124,7 +125,7 @@ def _read_complex(system: str, folder: Path, guest: str) -> tuple[Model, Array, 
 def _sampling_lines(chosen: dict[str, object]) -> list[str]:
     """Return the lines of [sampling]: the required keys and the `chosen` ones, and then the others as comments."""
     active = []
-    optional = ["# The other keys, with examples that need not be their defaults:"]
+    optional = []
     for name, declared in SAMPLING_KEYS.items():
         setting = f"{name} = {json.dumps(chosen[name]) if name in chosen else _example(declared)}"
         if declared.default is REQUIRED or name in chosen:
