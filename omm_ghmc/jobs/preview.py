@@ -34,14 +34,13 @@ _TREATMENTS = {"jumps": "Jumps", "flatten": "Flatten", "": "Only watched"}
 
 @dataclass(frozen=True)
 class Preview:
-    """The lines that describe a job, its warnings, and the most seconds that it would take.
+    """The lines that describe a job and its run time, and its warnings.
 
     `picture` is a PNG file of its funnel over the structure, if it has one.
     """
 
     lines: list[str]
     notes: list[str]
-    seconds: float
     picture: bytes | None = None
 
 
@@ -55,9 +54,8 @@ def preview(job: CampaignCall, workers: int) -> Preview:
         lines.append(_local_moves(campaign))
     if manifest.options.spares_calls:
         lines += _calls(campaign)
-    run_time = estimate_run_time(campaign, workers)
-    lines += _run_time(manifest, run_time, workers)
-    return Preview(lines, manifest.notes, run_time.seconds(production_steps(manifest)), funnel_picture(campaign))
+    lines += _run_time(manifest, estimate_run_time(campaign, workers), workers)
+    return Preview(lines, manifest.notes, funnel_picture(campaign))
 
 
 def _system(campaign: ResolvedCampaign) -> Iterator[str]:

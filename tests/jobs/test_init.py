@@ -12,10 +12,11 @@ from models import run_command
 
 from omm_ghmc import GHMCWarning
 from omm_ghmc.campaign.integration import integrate
+from omm_ghmc.campaign.resolution import resolve
 from omm_ghmc.jobs.job import load_job
 from omm_ghmc.jobs.preview import preview
 from omm_ghmc.jobs.template import write_template
-from omm_ghmc.jobs.timing import RunTime
+from omm_ghmc.jobs.timing import RunTime, estimate_run_time, production_steps
 from omm_ghmc.support.contexts.reader import ForceReader
 
 
@@ -104,7 +105,8 @@ def test_the_estimate_of_a_short_run_counts_its_scans_and_its_tuning(tmp_path, m
     tail = '[sampling]\ntemperature = "300 K"\nsteps = 300\nequilibration_steps = 200\nseed = 1\n'
     tail += '[[coordinate]]\ndihedral = [4, 6, 8, 14]\nvalues = ["-80 deg", "-70 deg"]'
     call = job(tmp_path, f'{ALANINE}forcefield = "amber14-all.xml"\nconstraints = "HBonds"', tail)
-    estimate = preview(call, 1).seconds
+    campaign = resolve(call)
+    estimate = estimate_run_time(campaign, 1).seconds(production_steps(campaign.manifest))
     evaluations.clear()
     integrate(call.with_keywords(workers=1))
     assert estimate == pytest.approx(len(evaluations), rel=0.25)
